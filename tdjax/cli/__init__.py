@@ -1,0 +1,1 @@
+"""The `tdjax` command and its config files."""

@@ -1,0 +1,1 @@
+"""The contracts, and the few rules that every learner shares."""

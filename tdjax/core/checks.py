@@ -1,0 +1,61 @@
+"""Checks at the door. Concrete values are checked; tracers pass, having no value yet."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from tdjax.core.errors import InputError
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def check_range(
+    name: str,
+    value: Any,
+    low: float = -np.inf,
+    high: float = np.inf,
+    *,
+    above: bool = False,
+    below: bool = False,
+    infinite: bool = False,
+) -> None:
+    """Require low ≤ value ≤ high; `above` and `below` exclude an end, `infinite` allows +∞."""
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiuV":
+        raise InputError(f"{name} must be a number, but is {value!r}.")
+    good = (array > low) if above else (array >= low)
+    good &= (array < high) if below else (array <= high)
+    good &= infinite | np.isfinite(array)
+    if not good.all():
+        if high < np.inf:
+            wanted = f"in {'(' if above else '['}{low:g}, {high:g}{')' if below else ']'}"
+        elif low > -np.inf:
+            wanted = f"{'above' if above else 'of at least'} {low:g}"
+        else:
+            wanted = "that is finite"
+        raise InputError(f"{name}={array[~good].flat[0]:g} is out of range. Use a value {wanted}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Require a whole number; 1e4 counts as one."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and float(value).is_integer() and float(value) >= least):
+        raise InputError(f"{name}={value!r} must be a whole number of at least {least}.")
+    return int(value)  # pyright: ignore[reportArgumentType]
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not is_traced(value) and np.asarray(value).dtype != bool:
+        raise InputError(f"{name}={value!r} must be True or False.")
+
+
+def as_leaf(value: Any) -> Any:
+    """Store Python and NumPy scalars as floats, so that 1 and 0.5 share a compiled program."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return float(value) if is_number else value

@@ -1,0 +1,29 @@
+"""What tdjax raises and warns. This file imports no JAX, so the command starts at once."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """An argument, data set or file cannot be used. The message gives the cause and the remedy."""
+
+
+class TdjaxWarning(UserWarning):
+    """A result came back, but should not be trusted as it stands."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest of the known names, or else lists them."""
+    by_lower_case = {str(option).lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    if not by_lower_case:
+        return "There are none to choose from."
+    return f"Choose from: {', '.join(map(str, by_lower_case.values()))}."
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(f"{name}={value!r} is not known. {suggest(str(value), choices)}")

@@ -1,0 +1,107 @@
+"""`vmap` with the batch axis last in every intermediate value.
+
+`jax.vmap` moves the batch axis to the front, so a CPU's vector units work across a few features.
+Here they work across the batch, the lanes. A value that all lanes share has no lane axis, and is
+computed once.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from tdjax.core.jaxprs import Program, Step
+
+Hold = Callable[[Array], Array]
+
+POINTWISE = frozenset(
+    """abs add add_any and atan2 ceil clamp convert_element_type copy cos div eq erf exp exp2 expm1
+    floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem
+    round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square
+    stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
+)
+
+
+def run_lanes(
+    program: Program, arguments: Any, varies: Any, wanted: Any, lanes: int, hold: Hold | None
+) -> Any:
+    """Run `program` on arguments whose leaves end in a lane axis where `varies` is true.
+
+    The leaves of the result end in a lane axis where `wanted` is true, which must include all
+    those that vary. `hold` is applied to each value that is about to be spread over a larger one.
+    """
+    values = program.values(jax.tree.leaves(arguments))
+    varying = program.tainted(jax.tree.leaves(varies))
+    computed = {slot for step in program.steps for slot in step.outputs}
+    for step in program.steps:
+        flags = [slot in varying for slot in step.inputs]
+        for slot in _spread_inputs(step, flags, values, lanes):
+            if hold and slot in computed:
+                values[slot] = hold(values[slot])
+                computed.remove(slot)
+        inputs = [values[slot] for slot in step.inputs]
+        values.update(zip(step.outputs, _run_step(step, inputs, flags, lanes)))
+    return program.unflatten(
+        [
+            _widen(values[slot], lanes) if want and slot not in varying else values[slot]
+            for slot, want in zip(program.outputs, jax.tree.leaves(wanted))
+        ]
+    )
+
+
+def _spread_inputs(step: Step, flags: list[bool], values: dict[int, Any], lanes: int) -> list[int]:
+    if step.name not in POINTWISE and step.name != "dot_general":
+        return []
+    size = step.work * (lanes if any(flags) else 1)
+    return [slot for slot in step.inputs if values[slot].size < size]
+
+
+def _widen(value: Array, lanes: int) -> Array:
+    return lax.broadcast_in_dim(value, (*value.shape, lanes), range(value.ndim))
+
+
+def _run_step(step: Step, inputs: list[Any], flags: list[bool], lanes: int) -> Sequence[Any]:
+    name, params = step.name, step.equation.params
+    if name == "dot_general":
+        return [_dot(step, inputs, flags, lanes)]
+    if not any(flags):
+        return step.bind(*inputs)
+    shape = (*step.result.shape, lanes)
+    if name in POINTWISE:
+        wide = [x if flag else _widen(jnp.asarray(x), 1) for x, flag in zip(inputs, flags)]
+        return step.bind(*(jnp.broadcast_to(x, shape) for x in wide))
+    if name == "broadcast_in_dim":
+        kept = (*params["broadcast_dimensions"], len(shape) - 1)
+        return [lax.broadcast_in_dim(inputs[0], shape, kept)]
+    if name == "reshape" and params["dimensions"] is None:
+        return [lax.reshape(inputs[0], shape)]
+    if name in ("concatenate", "stack"):
+        wide = [x if flag else _widen(x, lanes) for x, flag in zip(inputs, flags)]
+        return step.bind(*wide)
+    in_axes = [x.ndim - 1 if flag else None for x, flag in zip(inputs, flags)]
+    return jax.vmap(step.bind, in_axes, -1)(*inputs)
+
+
+def _dot(step: Step, inputs: list[Array], flags: list[bool], lanes: int) -> Array:
+    """A product as multiply and sum, which fuses with its neighbours as a library call cannot."""
+    contracted, batch = step.equation.params["dimension_numbers"]
+    result = step.result
+    free = [
+        [axis for axis in range(x.ndim - flag) if axis not in (*contracted[side], *batch[side])]
+        for side, (x, flag) in enumerate(zip(inputs, flags))
+    ]
+    summed = tuple(inputs[0].shape[axis] for axis in contracted[0])
+    shape = (*summed, *result.shape, *[lanes] * any(flags))
+    start = len(summed) + len(batch[0])
+    factors = []
+    for side, (x, flag) in enumerate(zip(inputs, flags)):
+        order = [*contracted[side], *batch[side], *free[side], *[x.ndim - 1] * flag]
+        own = range(start + side * len(free[0]), start + side * len(free[0]) + len(free[side]))
+        places = [*range(start), *own, *[len(shape) - 1] * flag]
+        factors.append(lax.broadcast_in_dim(x.astype(result.dtype).transpose(order), shape, places))
+    product = (factors[0] * factors[1]).reshape(math.prod(summed), *shape[len(summed) :])
+    return product.sum(0, dtype=result.dtype)

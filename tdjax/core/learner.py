@@ -1,0 +1,118 @@
+"""The contract that every learner keeps."""
+
+import abc
+import inspect
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
+
+from tdjax.core.checks import check_count, check_range
+from tdjax.core.errors import InputError
+from tdjax.core.precision import cast, float_dtype, full_precision, is_float
+from tdjax.core.transition import Transition
+
+
+class Estimate(eqx.Module):
+    """A linear value function: `weights` is θ, and `value(features)` is φ·θ."""
+
+    weights: Float[Array, " feature"]
+
+    def value(self, features: Float[ArrayLike, "*states feature"]) -> Float[Array, "*states"]:
+        return predict(features, self.weights)
+
+
+def predict(features: Any, weights: Float[Array, " feature"]) -> Float[Array, "*states"]:
+    features = jnp.asarray(features, weights.dtype)
+    if features.shape[-1:] != weights.shape[-1:]:
+        raise InputError(
+            f"The features have shape {features.shape}, but the estimate was fitted to "
+            f"{weights.shape[-1]} features. Put them on the last axis."
+        )
+    with full_precision():
+        return features @ weights
+
+
+class Learner(eqx.Module):
+    """A learner: hyperparameters as fields, and a pure `step`.
+
+    Subclass it, write `init` and `step`, and `td.run`, `td.fit` and `td.sweep` take it as they
+    take the built-in ones. The state is any pytree of arrays that keeps its shapes and dtypes.
+    """
+
+    @abc.abstractmethod
+    def init(
+        self,
+        num_features: int,
+        *,
+        weights: Float[ArrayLike, " feature"] | None = None,
+        dtype: DTypeLike | None = None,
+    ) -> Any:
+        """The state before any data. `weights` gives a warm start."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, transition: Transition) -> Any:
+        """The state after one more transition."""
+
+    def estimate(self, state: Any) -> Estimate:
+        """Read the value function out of a state. By default this is `state.weights`."""
+        return Estimate(state.weights)
+
+
+def initial_weights(
+    num_features: int, weights: ArrayLike | None, dtype: DTypeLike | None
+) -> Float[Array, " feature"]:
+    """θ₀ from the arguments of `init`."""
+    num_features = check_count("num_features", num_features)
+    dtype = dtype or float_dtype(weights)
+    if weights is None:
+        return jnp.zeros(num_features, dtype)
+    check_range("weights", weights)
+    weights = jnp.asarray(weights, dtype)
+    if weights.shape != (num_features,):
+        raise InputError(
+            f"weights has shape {weights.shape}. Give one weight a feature: ({num_features},)."
+        )
+    return weights
+
+
+def check_learner(learner: Any, source: str = "learner is") -> None:
+    if isinstance(learner, type):
+        raise InputError(f"{source} the class {learner.__name__}. Call it to make a learner.")
+    for method in ("init", "step", "estimate"):
+        if not callable(getattr(learner, method, None)):
+            raise InputError(
+                f"{source} a {type(learner).__name__}, which has no {method} method. Use a "
+                "learner such as td.TD(lam=0.5, alpha=0.1), or subclass td.Learner."
+            )
+
+
+def initial_state(learner: Any, num_features: int, dtype: DTypeLike, weights: Any = None) -> Any:
+    """Call `init`, which in a user's learner may lack the optional arguments."""
+    options: dict[str, Any] = {} if weights is None else {"weights": weights}
+    if "dtype" in inspect.signature(learner.init).parameters:
+        return learner.init(num_features, dtype=dtype, **options)
+    return cast(learner.init(num_features, **options), dtype)
+
+
+def checked_step(learner: Any, before: Any, after: Any) -> Any:
+    """`after`, in the dtypes of `before`; an error if `step` changed the form of the state."""
+    old, new = (jax.tree.map(jnp.shape, state) for state in (before, after))
+    if old != new:
+        raise InputError(
+            f"{type(learner).__name__}.step turned a state shaped {old} into one shaped {new}. "
+            "Return the same structure and shapes as init does."
+        )
+
+    def keep_dtype(old: Any, new: Any) -> Any:
+        old = jnp.asarray(old)
+        if is_float(new) and not is_float(old):
+            raise InputError(
+                f"{type(learner).__name__}.step put floats where init put {old.dtype}. "
+                "Start that part of the state as a float, such as 0.0."
+            )
+        return jnp.asarray(new, old.dtype)
+
+    return jax.tree.map(keep_dtype, before, after)

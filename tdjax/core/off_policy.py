@@ -1,0 +1,74 @@
+"""The terms that all off-policy learners with traces are written in."""
+
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from tdjax.core import traces
+from tdjax.core.checks import as_leaf, check_range
+from tdjax.core.errors import check_choice
+from tdjax.core.learner import Learner
+from tdjax.core.precision import like
+from tdjax.core.transition import Transition
+
+
+class Terms(NamedTuple):
+    """One transition in the notation of Geist & Scherrer (2014).
+
+    Attributes:
+        features: φ.
+        next_features: φ′, or zeros at a termination.
+        own_weight: o, the weight of φ in Δφ: 1 for weighting="target", ρ for "error".
+        difference: Δφ = oφ − γρφ′.
+        reward: ρr.
+        correction: k = γρ(1 − λ′).
+        next_decay: γρλ′, which is e at the next step. A learner keeps it in its state as `decay`.
+    """
+
+    features: Float[Array, " feature"]
+    next_features: Float[Array, " feature"]
+    own_weight: Float[Array, ""]
+    difference: Float[Array, " feature"]
+    reward: Float[Array, ""]
+    correction: Float[Array, ""]
+    next_decay: Float[Array, ""]
+
+    def error(self, weights: Float[Array, " feature"]) -> Float[Array, ""]:
+        """δ = ρr − Δφ·θ."""
+        return self.reward - self.difference @ weights
+
+
+class OffPolicyLearner(Learner):
+    """A learner with a trace and importance ratios.
+
+    Attributes:
+        lam: λ, in [0, 1].
+        weighting: "target" weights the target alone, ρ(r + γv′) − v, as Geist & Scherrer do.
+            "error" weights the whole error, ρ(r + γv′ − v), which has far less variance.
+            Both have the same TD fixed point.
+    """
+
+    lam: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.0)
+    weighting: Literal["target", "error"] = eqx.field(static=True, default="target", kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_range("lam", self.lam, 0, 1)
+        check_choice("weighting", self.weighting, ("target", "error"))
+
+    def terms(self, transition: Transition, weights: Float[Array, " feature"]) -> Terms:
+        """The terms of one transition, in the dtype of `weights`."""
+        features, reward, next_features, discount, rho = traces.in_dtype(transition, weights.dtype)
+        traces.check_width(features, len(weights))
+        lam = traces.carried(like(self.lam, weights), transition)
+        own_weight = rho if self.weighting == "error" else jnp.ones_like(rho)
+        return Terms(
+            features=features,
+            next_features=next_features,
+            own_weight=own_weight,
+            difference=own_weight * features - discount * rho * next_features,
+            reward=rho * reward,
+            correction=discount * rho * (1 - lam),
+            next_decay=discount * rho * lam,
+        )

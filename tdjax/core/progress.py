@@ -1,0 +1,28 @@
+"""A progress bar for terminals and notebooks that keeps quiet in a pipe and for short work."""
+
+import contextlib
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+
+@contextlib.contextmanager
+def progress_bar(total: int, unit: str, wanted: bool = True) -> Iterator[Callable[[int], Any]]:
+    """Give a function that any thread can call with the amount of work it has just done."""
+    in_notebook = "ipykernel" in sys.modules
+    if not (wanted and (in_notebook or (sys.stderr is not None and sys.stderr.isatty()))):
+        yield lambda amount: None
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Without ipywidgets, the text bar does as well.
+        from tqdm.auto import tqdm
+    lock = threading.Lock()
+    with tqdm(total=total, unit=f" {unit}", unit_scale=True, delay=1, smoothing=0) as bar:
+
+        def tick(amount: int) -> None:
+            with lock:
+                bar.update(amount)
+
+        yield tick

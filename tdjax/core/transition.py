@@ -1,0 +1,108 @@
+"""One step of experience, and the checks on a stack of them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Bool, DTypeLike, Float
+
+from tdjax.core.checks import is_traced
+from tdjax.core.errors import InputError
+from tdjax.core.precision import float_dtype
+
+_VECTORS = ("features", "next_features")
+
+
+class Transition(NamedTuple):
+    """One step, or a stack of steps along leading axes.
+
+    In a stack, a scalar field stands for every step. NumPy arrays are welcome.
+
+    Attributes:
+        features: φ, the features of the state left.
+        reward: r.
+        next_features: φ′, the features of the state reached. Ignored, whatever it holds, where
+            the discount is 0.
+        discount: γ for this step. 0 marks a termination.
+        rho: ρ = π(a|s)/μ(a|s), the importance ratio of this step's action.
+        last: true where an episode is cut off (a time limit, the end of a log). The step still
+            bootstraps from φ′, and no trace crosses into the next episode.
+    """
+
+    features: Float[ArrayLike, "*steps feature"]
+    reward: Float[ArrayLike, "*steps"]
+    next_features: Float[ArrayLike, "*steps feature"]
+    discount: Float[ArrayLike, "*steps"]
+    rho: Float[ArrayLike, "*steps"] = 1.0
+    last: Bool[ArrayLike, "*steps"] = False
+
+
+def as_stack(data: Transition, axes: tuple[int, ...] = (1,), dtype: DTypeLike | None = None) -> Any:
+    """Check a stack with one of the allowed numbers of leading `axes`, and fill in its scalars.
+
+    Concrete data stays on the host, and its scalar fields become views rather than copies.
+    """
+    if not (isinstance(data, tuple) and getattr(data, "_fields", ())[:6] == Transition._fields):
+        raise InputError(
+            f"Expected a td.Transition, but got {type(data).__name__}. Build one with "
+            "td.Transition(features, reward, next_features, discount)."
+        )
+    fields = {name: _as_array(name, value) for name, value in data._asdict().items()}
+    shape = fields["features"].shape
+    if len(shape) - 1 not in axes or 0 in shape:
+        wanted = " or ".join({1: "(steps, features)", 2: "(seeds, steps, features)"}[n] for n in axes)
+        raise InputError(f"features has shape {shape}. Give a non-empty array of shape {wanted}.")
+    dtype = dtype or float_dtype(data.features)
+    for name, value in fields.items():
+        wanted = shape if name in _VECTORS else shape[:-1]
+        if value.shape != wanted and (name in _VECTORS or value.shape != ()):
+            raise InputError(
+                f"{name} has shape {value.shape}, but features has shape {shape}. Give {name} the "
+                f"shape {wanted}{'' if name in _VECTORS else ', or one number for every step'}."
+            )
+    _check_values(fields)
+    for name, value in fields.items():
+        library = jnp if is_traced(value) else np
+        value = value.astype(bool if name == "last" else dtype, copy=False)
+        fields[name] = value if name in _VECTORS else library.broadcast_to(value, shape[:-1])
+    return type(data)(**fields)
+
+
+def _as_array(name: str, value: Any) -> Any:
+    if is_traced(value):
+        return jnp.asarray(value)
+    try:
+        array = np.asarray(value)
+        return array if array.dtype.kind in "fiub" else array.astype(float)
+    except (ValueError, TypeError):
+        raise InputError(f"{name} must be a rectangular array of numbers.") from None
+
+
+def _check_values(fields: dict[str, Any]) -> None:
+    known = {name: value for name, value in fields.items() if not is_traced(value)}
+    largest = np.finfo(float_dtype(fields["features"])).max
+    for name, value in known.items():
+        if name == "last" or -largest <= value.min() <= value.max() <= largest:
+            continue
+        bad = ~(np.abs(value) <= largest)
+        if name == "next_features":  # Padding after a termination may hold anything.
+            bad &= (known.get("discount", np.zeros(())) != 0)[..., None]
+        refuse_rows(name, value, bad, "Remove or fill in that row; every value must be finite.")
+    rules = {
+        "discount": (lambda x: (x < 0) | (x > 1), "A discount lies in [0, 1]."),
+        "rho": (lambda x: x < 0, "A ratio of probabilities cannot be negative."),
+        "last": (lambda x: (x != 0) & (x != 1), "Use True or False."),
+    }
+    for name, (is_bad, remedy) in rules.items():
+        if name in known:
+            refuse_rows(name, known[name], is_bad(known[name]), remedy)
+
+
+def refuse_rows(name: str, values: np.ndarray, bad: np.ndarray, remedy: str) -> None:
+    """Raise for the first bad entry of a Transition's field, saying where it is."""
+    if not bad.any():
+        return
+    index = np.unravel_index(np.argmax(bad), bad.shape)
+    labels = ["seed", "row", "column"] if name in _VECTORS else ["seed", "row"]
+    place = ", ".join(f"{label} {i}" for label, i in zip(labels[len(labels) - len(index) :], index))
+    raise InputError(f"{name} is {values[index]:g}{' at ' if place else ''}{place}. {remedy}")

@@ -1,0 +1,1 @@
+"""One learner a file, in folders by family."""

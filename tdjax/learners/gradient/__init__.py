@@ -1,0 +1,1 @@
+"""Learners that take a step size and cost O(features) a step."""

@@ -1,0 +1,1 @@
+"""Learners that keep a matrix and cost O(features²) a step."""

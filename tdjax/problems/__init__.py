@@ -1,0 +1,1 @@
+"""Finite MDPs, their exact solutions, samplers and metrics."""

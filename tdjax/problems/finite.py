@@ -1,0 +1,189 @@
+"""A finite MDP from tables."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from tdjax.core.checks import check_range, is_traced
+from tdjax.core.errors import InputError, check_choice
+from tdjax.core.precision import float_dtype
+from tdjax.core.problem import Metric, Problem, beyond
+from tdjax.core.random import Seed
+from tdjax.problems import exact, metrics, tables
+from tdjax.problems.walk import Walk
+
+
+class FiniteMDP(Problem):
+    """A finite MDP with features, a policy to evaluate and a policy that gathers the data.
+
+    Args:
+        transitions: probabilities shaped (states, actions, states), or (states, states) for a
+            chain without actions.
+        rewards: per state left (states,), per action (states, actions), or per transition, in
+            the shape of `transitions`.
+        features: (states, features). Their dtype sets the precision.
+        discount: γ, in [0, 1].
+        target: the policy to evaluate, (states, actions). Uniform by default.
+        behavior: the policy that acts. The target by default.
+        terminal: states that end an episode on entry, as indices or a mask. Their value is 0, and
+            their rows in the other tables are not used.
+        start: where episodes start, (states,). Uniform over the other states by default.
+        initial_weights: θ₀ in sweeps. Zero by default.
+
+    >>> import numpy as np, tdjax as td
+    >>> coin = td.FiniteMDP([[0.5, 0.5], [0, 0]], [1, 0], np.eye(2), discount=1, terminal=[1])
+    >>> print(coin.values())
+    [2. 0.]
+    """
+
+    transitions: Float[Array, "state action state"]
+    rewards: Float[Array, "state #action #state"]
+    features: Float[Array, "state feature"]
+    discount: Float[Array, ""]
+    target: Float[Array, "state action"]
+    behavior: Float[Array, "state action"]
+    terminal: Bool[Array, " state"]
+    start: Float[Array, " state"]
+    initial_weights: Float[Array, " feature"] | None
+    episodic: bool = eqx.field(static=True)
+    # Found while the tables are concrete, so that the errors they cause survive tracing.
+    endless_state: int | None = eqx.field(static=True)
+
+    metrics: ClassVar[Mapping[str, Metric]] = metrics.BY_NAME
+
+    def __init__(
+        self,
+        transitions: Any,
+        rewards: Any,
+        features: Any,
+        discount: ArrayLike,
+        *,
+        target: Any = None,
+        behavior: Any = None,
+        terminal: Any = None,
+        start: Any = None,
+        initial_weights: Any = None,
+    ) -> None:
+        dtype = float_dtype(features)
+        transitions, rewards = _moves(transitions, rewards)
+        states, actions = transitions.shape[:2]
+        features = tables.as_table("features", features)
+        width = max(1, features.shape[-1]) if features.ndim == 2 else 1
+        features = tables.as_table("features", features, {"(states, features)": (states, width)})
+        check_range("discount", discount, 0, 1)
+        discount = tables.as_table("discount", discount, {"one number": ()})
+        self.episodic = terminal is not None
+        terminal = tables.as_mask([] if terminal is None else terminal, states)
+
+        def policy(name: str, table: Any) -> Any:
+            table = tables.as_table(name, table, {"(states, actions)": (states, actions)})
+            return tables.as_probabilities(name, table, terminal)
+
+        target = policy("target", np.full((states, actions), 1 / actions) if target is None else target)
+        behavior = target if behavior is None else policy("behavior", behavior)
+        tables.check_coverage(target, behavior)
+        never_taken = terminal[:, None] | ((behavior == 0) & (transitions.sum(-1) == 0))
+        transitions = tables.as_probabilities("transitions", transitions, never_taken)
+        self.endless_state = _endless_state(transitions, target, terminal, discount)
+        if initial_weights is not None:
+            initial_weights = jnp.asarray(
+                tables.as_table("initial_weights", initial_weights, {"(features,)": (width,)}), dtype
+            )
+        self.initial_weights = initial_weights
+        self.start = jnp.asarray(_start(start, terminal), dtype)
+        self.terminal = jnp.asarray(terminal)
+        self.transitions, self.rewards, self.features, self.discount, self.target, self.behavior = (
+            jnp.asarray(table, dtype)
+            for table in (transitions, rewards, features, discount, target, behavior)
+        )
+
+    @property
+    def num_features(self) -> int:
+        return self.features.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.features.dtype
+
+    def values(self) -> Float[Array, " state"]:
+        """The target policy's exact values."""
+        return exact.values(self)
+
+    def stationary(self) -> Float[Array, " state"]:
+        """The share of steps that the behaviour spends in each state, in the long run.
+
+        Where the chain has several closed classes, each counts by its chance of being reached
+        from `start`. A single run sees only one of them.
+        """
+        return exact.stationary(self)
+
+    def projection(self, weighted: bool = False) -> Float[Array, " feature"]:
+        """The weights with the least "rms" error, or with `weighted` the least "weighted_rms"."""
+        return exact.project(self, self.values(), weighted)
+
+    def fixed_point(self, lam: ArrayLike = 0.0) -> Float[Array, " feature"]:
+        """The TD(λ) fixed point: the limit of LSTD, LSPE, TD, TDC and GTD2, where they converge."""
+        check_range("lam", lam, 0, 1)
+        return exact.fixed_point(self, lam)
+
+    def residual_limit(
+        self, lam: ArrayLike = 0.0, weighting: Literal["target", "error"] = "target"
+    ) -> Float[Array, " feature"]:
+        """The limit of BRM(λ) and GBRM(λ). It exists where the traces have finite variance."""
+        check_range("lam", lam, 0, 1)
+        check_choice("weighting", weighting, ("target", "error"))
+        return exact.residual_limit(self, lam, weighting)
+
+    def stream(self, seed: Seed) -> Walk:
+        return Walk(self, seed)
+
+    def start_weights(self, seed: Seed) -> Float[Array, " feature"] | None:
+        return self.initial_weights
+
+    def blew_up(self, estimate: Any, weights: Any, seed: Seed) -> Bool[Array, ""]:
+        live = ~self.terminal[:, None]
+        horizon = 1 / jnp.maximum(1 - self.discount, exact.ending_rate(self))
+        largest = jnp.abs(jnp.where(live[..., None], self.rewards, 0)).max() * horizon
+        return beyond(estimate, weights, jnp.where(live, self.features, 0), largest)
+
+
+def _moves(transitions: Any, rewards: Any) -> tuple[Any, Any]:
+    """Both tables with the axes (state, action, next state); those of rewards may be of size 1."""
+    transitions = tables.as_table("transitions", transitions)
+    shape = transitions.shape
+    if len(shape) not in (2, 3) or shape[0] != shape[-1] or 0 in shape:
+        raise InputError(
+            f"transitions has shape {shape}. Give it the shape (states, actions, states), or "
+            "(states, states) for a chain."
+        )
+    shapes = {"(states,)": shape[:1], "of transitions": shape}
+    if len(shape) == 2:
+        rewards = tables.as_table("rewards", rewards, shapes)
+        return transitions[:, None], rewards.reshape(shape[0], 1, -1)
+    rewards = tables.as_table("rewards", rewards, shapes | {"(states, actions)": shape[:2]})
+    return transitions, rewards.reshape(rewards.shape + (1,) * (3 - rewards.ndim))
+
+
+def _start(start: Any, terminal: Any) -> Any:
+    concrete = not is_traced((start, terminal))
+    if concrete and terminal.all():
+        raise InputError("Every state is terminal. Leave at least one for episodes to start in.")
+    if start is None:
+        return np.float32(1) * ~terminal / (~terminal).sum()
+    start = tables.as_table("start", start, {"(states,)": terminal.shape})
+    if concrete and start[terminal].any():
+        state = np.flatnonzero(terminal & (start != 0))[0]
+        raise InputError(f"start[{state}] is not 0, but that state is terminal. Start elsewhere.")
+    return tables.as_probabilities("start", start)
+
+
+def _endless_state(transitions: Any, target: Any, terminal: Any, discount: Any) -> int | None:
+    """A state whose undiscounted return never ends, if the tables show one."""
+    if is_traced((transitions, target, terminal, discount)) or discount < 1:
+        return None
+    moves = ((transitions > 0) & (target > 0)[..., None]).any(1) & ~terminal[:, None]
+    return next((int(each[0]) for each in tables.closed_classes(moves) if not terminal[each[0]]), None)

@@ -1,0 +1,79 @@
+"""Checks on the tables of a finite MDP, and what its graph says about it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from tdjax.core.checks import is_traced
+from tdjax.core.errors import InputError
+
+
+def as_table(name: str, value: Any, shapes: dict[str, tuple[int, ...]] | None = None) -> Any:
+    """A finite array with one of `shapes`, which are keyed by how to describe them."""
+    try:
+        table = jnp.asarray(value) if is_traced(value) else np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a rectangular array of numbers.") from None
+    if shapes and table.shape not in shapes.values():
+        options = " or ".join(f"{label} = {shape}" for label, shape in shapes.items())
+        raise InputError(f"{name} has shape {table.shape}. Give it the shape {options}.")
+    if not is_traced(table):
+        _refuse(name, table, ~np.isfinite(table), "is {:g}. Every entry must be finite.")
+    return table
+
+
+def as_probabilities(name: str, table: Any, unused: Any = False) -> Any:
+    """Rows that sum to 1. Rows marked `unused` may hold anything, and become uniform."""
+    library = jnp if is_traced((table, unused)) else np
+    table = library.where(library.asarray(unused)[..., None], 1 / table.shape[-1], table)
+    sums = table.sum(-1)
+    if library is np:
+        _refuse(name, table, table < 0, "is {:g}. A probability cannot be negative.")
+        _refuse(name, sums, abs(sums - 1) > 1e-5, "sums to {:g}, not 1. Divide it by its sum.")
+    return table / sums[..., None]
+
+
+def as_mask(terminal: Any, states: int) -> Bool[Array, " state"] | np.ndarray:
+    """Terminal states as a mask, from a mask or a list of indices."""
+    library = jnp if is_traced(terminal) else np
+    given = library.atleast_1d(library.asarray(terminal))
+    if given.dtype == bool and given.shape == (states,):
+        return given
+    indices = given.ndim == 1 and (given.dtype.kind in "iu" or not given.size)
+    if indices and library is np:  # Repeats mean a mask of 0s and 1s, which would be misread.
+        indices = len(set(given.tolist())) == len(given) and ((given >= -states) & (given < states)).all()
+    if not indices:
+        raise InputError(
+            f"terminal={terminal!r} must be a list of distinct states below {states}, or "
+            f"{states} True/False values."
+        )
+    return library.isin(library.arange(states), given % states)
+
+
+def check_coverage(target: Any, behavior: Any) -> None:
+    if not is_traced((target, behavior)):
+        _refuse(
+            "target",
+            target,
+            (target > 0) & (behavior == 0),
+            "is {:g}, but the behavior never takes that action there. Give it some probability "
+            "in behavior, or none in target.",
+        )
+
+
+def closed_classes(moves: Bool[np.ndarray, "state state"]) -> list[np.ndarray]:
+    """The sets of states that a chain, once inside, never leaves."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, label = connected_components(moves, connection="strong")
+    leaky = label[(moves & (label[:, None] != label)).any(1)]
+    return [np.flatnonzero(label == each) for each in np.setdiff1d(np.arange(count), leaky)]
+
+
+def _refuse(name: str, values: Any, bad: Any, complaint: str) -> None:
+    if np.any(bad):
+        index = np.unravel_index(np.argmax(bad), np.shape(bad))
+        place = f"[{', '.join(map(str, index))}]" if index else ""
+        raise InputError(f"{name}{place} {complaint.format(values[index])}")

@@ -1,0 +1,80 @@
+"""Trajectories of a finite MDP."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, UInt32
+
+from tdjax.core import random
+from tdjax.core.count import Count
+from tdjax.core.problem import Stream
+from tdjax.core.random import Seed, Use
+from tdjax.core.transition import Transition
+from tdjax.problems import exact
+
+if TYPE_CHECKING:
+    from tdjax.problems.finite import FiniteMDP
+
+
+class Cursor(NamedTuple):
+    state: Int[Array, ""]
+    done: Count
+
+
+class Walk(Stream):
+    """The behaviour policy's endless trajectory, which restarts after each termination."""
+
+    mdp: "FiniteMDP"
+    actions: Float[Array, "state action"]
+    successors: Float[Array, "state action state"]
+    starts: Float[Array, " state"]
+    key: UInt32[Array, " 2"]
+    restart_key: UInt32[Array, " 2"]
+
+    def __init__(self, mdp: "FiniteMDP", seed: Seed) -> None:
+        self.mdp = mdp
+        self.actions, self.successors = _cumulative(mdp.behavior), _cumulative(mdp.transitions)
+        self.starts = _cumulative(mdp.start)
+        self.key, self.restart_key = (random.step_key(seed, use) for use in (Use.STEPS, Use.RESTARTS))
+        first = _pick(self.starts, random.uniform(random.key_for(seed, Use.START), (), mdp.dtype))
+        self.start = Cursor(first, Count.of(0))
+
+    def take(self, cursor: Cursor, steps: int) -> tuple[Cursor, Transition]:
+        mdp = self.mdp
+
+        def move(state: Array, draws: Any) -> tuple[Array, tuple[Array, Array, Array]]:
+            action = _pick(self.actions[state], draws[0])
+            reached = following = _pick(self.successors[state, action], draws[1])
+            if mdp.episodic:
+                following = jnp.where(mdp.terminal[reached], _pick(self.starts, draws[2]), reached)
+            return following, (state, action, reached)
+
+        draws = random.step_uniforms(self.key, cursor.done, steps, mdp.dtype)
+        if mdp.episodic:
+            draws += random.step_uniforms(self.restart_key, cursor.done, steps, mdp.dtype)
+        state, (states, actions, reached) = lax.scan(move, cursor.state, draws)
+        return Cursor(state, cursor.done.plus(steps)), Transition(
+            features=_at(mdp.features, states),
+            reward=_at(mdp.rewards, states, actions, reached),
+            next_features=_at(mdp.features, reached),
+            discount=jnp.where(_at(mdp.terminal, reached), 0, mdp.discount),
+            rho=_at(exact.ratios(mdp), states, actions),
+            last=_at(mdp.terminal, reached),
+        )
+
+
+def _at(table: Array, *indices: Array) -> Array:
+    # Clipping also sends every index to the one entry of an axis of size 1.
+    return table.at[indices].get(mode="clip", wrap_negative_indices=False)
+
+
+def _cumulative(probabilities: Array) -> Array:
+    # Rounding in the sum must not give an impossible outcome a sliver of probability.
+    sums = jnp.where(probabilities > 0, jnp.cumsum(probabilities, -1), 0)
+    sums = lax.cummax(sums, probabilities.ndim - 1)
+    return jnp.where(sums == sums[..., -1:], 1, sums)
+
+
+def _pick(cumulative: Float[Array, " outcome"], draw: Float[Array, ""]) -> Array:
+    return (cumulative < draw).sum(dtype=jnp.uint32)

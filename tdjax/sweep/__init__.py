@@ -1,0 +1,1 @@
+"""The engine: any learner over a grid of settings and seeds."""

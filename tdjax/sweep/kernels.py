@@ -1,0 +1,104 @@
+"""A job's compiled programs, on the best path that will take it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from tdjax.core import native
+from tdjax.core.precision import full_precision
+from tdjax.sweep import loop, paths
+from tdjax.sweep.cache import cached
+from tdjax.sweep.job import Job, Setting
+from tdjax.sweep.plan import Plan, fast_plan, plain_plan
+from tdjax.sweep.request import Request
+
+
+class Kernels(NamedTuple):
+    """`fallback` says why the fast path was asked for and not taken."""
+
+    plan: Plan
+    start: Callable[..., Any]
+    take: Callable[..., Any]
+    advance: Callable[..., Any]
+    finish: Callable[..., Any]
+    fallback: str = ""
+
+
+def compile_job(job: Job, request: Request, workers: int) -> Kernels:
+    scoring, seeds = request.scoring, len(request.seeds)
+    scored = not scoring.only_at_end
+    options = (len(scoring.curve), scored)
+
+    def plain() -> Kernels:
+        plan = plain_plan(job, seeds, scoring.steps, workers, native.on_cpu())
+        path = paths.PlainPath(job.programs, plan, *options)
+        return cached(("kernels", job.key, plan, options), lambda: _compile(job, request, path))
+
+    def fast(plan: Plan) -> Kernels | str:
+        try:
+            return _compile(job, request, paths.LanePath(job.programs, plan, *options, True))
+        except native.NotNative as reason:
+            return str(reason)
+        except Exception as error:  # Whatever XLA makes of the switches, the plain path remains.
+            return f"it did not compile ({type(error).__name__}: {str(error)[:200]})"
+
+    if request.path == "plain":
+        return plain()
+    sizes = (seeds, scoring.steps, scoring.share, workers)
+    plan = cached(("plan", job.key, job.shape, sizes), lambda: fast_plan(job, *sizes))
+    kernels = cached(("kernels", job.key, plan, options), lambda: fast(plan))
+    if isinstance(kernels, str):
+        return plain()._replace(fallback=f"The fast path cannot take {job.learner_name}: {kernels}.")
+    return kernels
+
+
+def _compile(job: Job, request: Request, path: paths.Path) -> Kernels:
+    plan, marks = path.plan, job.worlds.marks
+    seeds = plan.groups * plan.seeds
+    column = jax.ShapeDtypeStruct((plan.blocks * plan.settings,), job.dtype)
+    setting = Setting([column] * len(job.swept), job.fixed)
+    world = jax.tree.map(
+        lambda x, mark: jax.ShapeDtypeStruct((seeds,) * bool(mark) + x.shape, x.dtype),
+        job.worlds.shapes,
+        marks,
+    )
+
+    def start(setting: Setting, world: Any) -> Any:
+        return path.start(setting, world), paths.first_cursors(world, marks, seeds)
+
+    def compile_take() -> Any:
+        cpu = native.on_cpu()
+
+        def take(stream: Any, cursors: Any) -> Any:
+            return paths.take(stream, marks.scene.stream, cursors, plan.chunk, cpu)
+
+        def native_take(*arguments: Any) -> Any:
+            return native.one_loop(lambda: take(*arguments))
+
+        if cpu:
+            try:
+                return _ahead(native.jit(native_take), world.scene.stream, cursors)
+            except Exception:  # A stream that cannot be one loop runs as ordinary JAX.
+                pass
+        return _ahead(jax.jit(take), world.scene.stream, cursors)
+
+    jit = native.jit if plan.lanes else jax.jit
+    with full_precision():
+        starting = jax.jit(start).trace(setting, world)
+        run, cursors = starting.out_info
+        items = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((seeds, plan.chunk, *x.shape), x.dtype), job.programs.item
+        )
+        advance = jit(functools.partial(path.advance, loop.between_stops))
+        stops = request.scoring.stops(0, plan.chunk)
+        advance = _ahead(advance, setting, world, run, items, jax.tree.map(np.asarray, stops))
+        take = cached(("take", job.stream_key, seeds, plan.chunk), compile_take)
+        finish = _ahead(jax.jit(path.finish), setting, world, run)
+        return Kernels(plan, starting.lower().compile(), take, advance, finish)
+
+
+def _ahead(function: Any, *arguments: Any) -> Any:
+    return function.lower(*arguments).compile()

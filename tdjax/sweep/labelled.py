@@ -1,0 +1,143 @@
+"""`sweep`: every setting of a grid on every seed, as a labelled data set."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from tdjax.core.precision import full_precision
+from tdjax.core.progress import progress_bar
+from tdjax.sweep.driver import count_workers, run_tasks, tasks_of
+from tdjax.sweep.job import Job, jobs_of
+from tdjax.sweep.kernels import compile_job
+from tdjax.sweep.outcome import conclude
+from tdjax.sweep.request import Request, read_request
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def sweep(
+    make: Callable[..., Any],
+    grid: Mapping[str, Any],
+    data: Any,
+    *,
+    seeds: int | Sequence[int] | None = None,
+    steps: int | None = None,
+    metric: str | Callable[..., Any] | None = None,
+    window: float | tuple[int, int] | None = None,
+    curve: Literal["log", "linear"] | Sequence[int] | None = None,
+    points: int = 50,
+    weights: Any = None,
+    path: Literal["auto", "fast", "plain"] = "auto",
+    progress: bool = True,
+) -> "xr.Dataset":
+    """Run every setting of `grid` on every seed.
+
+    Args:
+        make: a function from the grid's keys to a learner.
+        grid: a list of values for each of `make`'s arguments. A dict in place of a list gives
+            labels to its values.
+        data: a problem, or a `Transition` stack with an optional leading seed axis.
+        seeds: how many, from 0, or which. Seed n gives the same problem and trajectory to every
+            learner and setting.
+        steps: the length of each run. A stack is used whole by default.
+        metric: one of the problem's names ("rms" by default), or a function of
+            (estimate, problem) that returns one number.
+        window: the steps that the error is averaged over: the last share of the run (0.1 is its
+            last tenth, 1 all of it), or (first, last). By default, the final step alone.
+        curve: steps at which to keep the error too: a list, or "log" or "linear" spacing.
+        points: how many steps "log" and "linear" ask for.
+        weights: θ₀ for every run, or a function of (key, shape) that draws it for each seed.
+        path: "fast" is the CPU path, "plain" is `vmap` of `scan`, "auto" picks by the device.
+        progress: whether to show a bar for long work in a terminal or notebook.
+
+    Returns:
+        `error` and `diverged` over the grid's keys and `seed`; `weights` and the estimate's other
+        arrays; and `curve` over `step`, if asked for. A diverged run's error is infinite. The
+        attributes `path` and `fallback` say which path ran, and why.
+
+    >>> import tdjax as td
+    >>> result = td.sweep(td.LSTD, {"lam": [0, 0.9]}, td.Garnet(30, 2, 2, 8), seeds=5, steps=2000)
+    >>> result["weights"].dims
+    ('lam', 'seed', 'feature')
+    >>> td.best(result)
+    {'lam': 0.9}
+    """
+    request = read_request(
+        make,
+        grid,
+        data,
+        seeds=seeds,
+        steps=steps,
+        metric=metric,
+        window=window,
+        curve=curve,
+        points=points,
+        weights=weights,
+        path=path,
+    )
+    prepared = Sweep(request)
+    with progress_bar(prepared.updates, "updates", progress) as tick:
+        return prepared.run(tick)
+
+
+class Sweep:
+    """A request that has been traced, so that whatever is wrong with it has been raised."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.updates = math.prod(request.shape) * len(request.seeds) * request.scoring.steps
+        with full_precision():
+            self.jobs = list(jobs_of(request))
+
+    def compile(self) -> list[Any]:
+        return [compile_job(job, self.request, count_workers()) for _, job in self.jobs]
+
+    def run(self, tick: Callable[[int], Any]) -> "xr.Dataset":
+        request, seeds = self.request, len(self.request.seeds)
+        flat = np.arange(math.prod(request.shape)).reshape(request.shape)
+        results: dict[str, np.ndarray] = {}
+        kernels = self.compile()
+        for (index, job), compiled in zip(self.jobs, kernels):
+            tasks = tasks_of(compiled.plan, job.shape, seeds)
+            for task, raw in run_tasks(job, compiled, request, tasks, tick):
+                places = np.ix_(flat[index].ravel()[task.settings], task.seeds)
+                for name, values in conclude(raw, request, job.metric_name is not None, np).items():
+                    if name not in results:
+                        shape = (flat.size, seeds, *values.shape[2:])
+                        results[name] = np.full(shape, np.nan if values.dtype.kind == "f" else 0, values.dtype)
+                    results[name][places] = values.swapaxes(0, 1)
+        fallback = " ".join(sorted({each.fallback for each in kernels} - {""}))
+        path = "plain" if fallback else request.path
+        return _label(results, request, self.jobs[0][1], {"path": path, "fallback": fallback})
+
+
+def _label(results: dict[str, Any], request: Request, job: Job, notes: dict[str, str]) -> "xr.Dataset":
+    import xarray as xr
+
+    scoring, problem = request.scoring, request.problem
+
+    def variable(name: str, values: np.ndarray) -> tuple[list[str], np.ndarray]:
+        rest = values.shape[2:]
+        own = [f"{name}_{axis}" for axis in range(len(rest))]
+        if name == "curve":
+            own = ["step"]
+        elif name == "weights" or (name.endswith("weights") and rest[-1:] == results["weights"].shape[2:]):
+            own[-1] = "feature"
+        return [*request.grid, "seed", *own], values.reshape(request.shape + values.shape[1:])
+
+    coordinates: dict[str, Any] = {name: axis.labels for name, axis in request.grid.items()}
+    coordinates["seed"] = request.seeds.astype(np.int64)
+    attributes: dict[str, Any] = {"learner": job.learner_name, "steps": scoring.steps, **notes}
+    if "curve" in results:
+        coordinates["step"] = scoring.curve
+    if job.metric_name is not None:
+        attributes |= {
+            "metric": job.metric_name,
+            "score": problem.score_name,
+            "goal": "max" if problem.higher_is_better else "min",
+            "window": [scoring.first, scoring.last],
+        }
+    return xr.Dataset({n: variable(n, values) for n, values in results.items()}, coordinates, attributes)

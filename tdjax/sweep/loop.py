@@ -1,0 +1,84 @@
+"""The loop over the steps of one chunk. It works alike on one run and on a block of lanes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from tdjax.sweep.scoring import Stops
+
+Step = Callable[[Any, Any], Any]
+Score = Callable[[Any], Array]
+
+
+class Run(NamedTuple):
+    """A learner's state, and the scores so far. The curve's last slot takes those not wanted."""
+
+    state: Any
+    total: Float[Array, "..."]
+    rounding: Float[Array, "..."]
+    curve: Float[Array, "slot ..."]
+
+    @classmethod
+    def begin(cls, state: Any, zero: Array, points: int) -> "Run":
+        return cls(state, zero, zero, jnp.broadcast_to(zero, (points + 1, *zero.shape)))
+
+    def after(self, state: Any, subtotal: Array, curve: Array) -> "Run":
+        # Kahan's sum: a plain float32 total stops growing on long windows.
+        subtotal -= self.rounding
+        total = self.total + subtotal
+        return Run(state, total, (total - self.total) - subtotal, curve)
+
+
+def _record(score: Array, in_window: Any, slot: Any, total: Array, curve: Array) -> Any:
+    curve = lax.dynamic_update_index_in_dim(curve, score, slot, 0, allow_negative_indices=False)
+    return total + jnp.where(in_window, score, 0), curve
+
+
+def _at(tree: Any, index: Any) -> Any:
+    return jax.tree.map(
+        lambda x: lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), tree
+    )
+
+
+def between_stops(
+    step: Step,
+    score: Score | None,
+    run: Run,
+    items: Any,
+    stops: Stops,
+    wrap: Callable[[Callable[[], Any]], Any] = lambda loop: loop(),
+) -> Run:
+    """Step without a pause from each stop to the next. The stops are data, so none recompiles."""
+
+    def until(state: Any, first: Any, end: Any) -> Any:
+        return wrap(lambda: lax.fori_loop(first, end, lambda i, s: step(s, _at(items, i)), state))
+
+    if score is None:
+        return run._replace(state=until(run.state, jnp.int32(0), _at(stops.bounds, stops.count)))
+
+    def segment(j: Array, carry: Any) -> Any:
+        state = until(carry[0], _at(stops.bounds, j), _at(stops.bounds, j + 1))
+        return state, *_record(score(state), *_at((stops.in_window, stops.slot), j), *carry[1:])
+
+    start = (run.state, jnp.zeros_like(run.total), run.curve)
+    return run.after(*lax.fori_loop(jnp.int32(0), stops.count, segment, start))
+
+
+def step_by_step(step: Step, score: Score | None, run: Run, items: Any, marks: Any) -> Run:
+    """The same as one scan of fixed length, which reverse-mode differentiation needs."""
+
+    def body(carry: Any, inputs: Any) -> tuple[Any, None]:
+        item, (in_window, slot) = inputs
+        state = step(carry[0], item)
+        if score is None:
+            return (state, *carry[1:]), None
+        wanted = in_window | (slot < len(run.curve) - 1)
+        value = lax.cond(wanted, score, lambda _: jnp.zeros_like(run.total), state)
+        return (state, *_record(value, in_window, slot, *carry[1:])), None
+
+    start = (run.state, jnp.zeros_like(run.total), run.curve)
+    return run.after(*lax.scan(body, start, (items, marks))[0])

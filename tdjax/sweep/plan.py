@@ -1,0 +1,171 @@
+"""How a job is cut up: into lanes and blocks for the processor, tasks for threads, chunks in time.
+
+The costs here are rough, in nanoseconds. They choose between equal results, never a result.
+"""
+
+import itertools
+import math
+from collections import Counter
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from tdjax.core.jaxprs import Program
+from tdjax.sweep.job import Job
+from tdjax.sweep.world import SEED
+
+# LLVM unrolls a loop over fewer lanes than this instead of vectorising it.
+_FEWEST_LANES = 48
+_MOST_LANES = 128
+_CACHE_BYTES = 512 * 1024
+_CALL_NS = 5e7
+_CHUNK_BYTES = 4 * 2**20
+_TASK_BYTES = 64 * 2**20
+_ACCELERATOR_BYTES = 2**30
+
+
+class Plan(NamedTuple):
+    """A block runs `seeds` × `settings` side by side; a task is `groups` × `blocks` of those.
+
+    Attributes:
+        lanes: the width of a block on the fast path, padding included; 0 on the plain path.
+        lane_axes: the mark of the axes that vary within a block.
+        chunk: the steps of one call.
+    """
+
+    lanes: int
+    lane_axes: int
+    seeds: int
+    settings: int
+    groups: int = 1
+    blocks: int = 1
+    chunk: int = 1
+
+
+def setting_order(plan: Plan, shape: tuple[int, ...]) -> np.ndarray:
+    """The flat indices of the settings, a row for each block. Repeats pad the rows."""
+    inner = [axis for axis in range(len(shape)) if plan.lane_axes & 2 << axis]
+    outer = [axis for axis in range(len(shape)) if axis not in inner]
+    width = math.prod(shape[axis] for axis in inner)
+    order = np.arange(math.prod(shape)).reshape(shape).transpose(outer + inner).reshape(-1, width)
+    return np.pad(order, ((0, 0), (0, -width % plan.settings)), "edge").reshape(-1, plan.settings)
+
+
+def fast_plan(job: Job, seeds: int, steps: int, scored: float, workers: int) -> Plan:
+    """The cheapest of the ways to fill the lanes."""
+    costs = _Costs(job, scored)
+
+    def duration(plan: Plan) -> float:
+        groups, blocks = _counts(plan, job.shape, seeds)
+        rounds = math.ceil(groups * blocks / workers)
+        return rounds * (costs.block(plan) + costs.gather(plan) / blocks)
+
+    plan = min(_lane_plans(job, seeds), key=duration)
+    groups, blocks = _counts(plan, job.shape, seeds)
+    width, cost = plan.seeds * plan.settings, costs.block(plan)
+    chunk = _chunk(job, steps, plan.seeds, cost)
+    room = max(1, min(_CALL_NS / (cost * chunk), _TASK_BYTES / (width * costs.run_bytes)))
+    per_task = _even(blocks, room, workers if groups < workers else 1)
+    room = min(room / per_task, _CHUNK_BYTES / (chunk * plan.seeds * _bytes(job.programs.item)))
+    room = min(room, _TASK_BYTES / (plan.seeds * _world_bytes(job)))
+    return plan._replace(groups=_even(groups, room, workers), blocks=per_task, chunk=chunk)
+
+
+def plain_plan(job: Job, seeds: int, steps: int, workers: int, cpu: bool) -> Plan:
+    """As many runs at once as there is room for, and a share for each worker."""
+    costs, settings = _Costs(job, 0), math.prod(job.shape)
+    budget = _CACHE_BYTES * 8 if cpu else _ACCELERATOR_BYTES
+    together = _even(settings, budget / costs.run_bytes, workers if seeds < workers else 1)
+    room = min(budget / (together * costs.run_bytes), _TASK_BYTES * 4 / _world_bytes(job))
+    plan = Plan(0, (2 << len(job.shape)) - 1, _even(seeds, room, workers), together)
+    cost = plan.seeds * together * costs.total * (0.2 if cpu else 0.002)
+    return plan._replace(chunk=_chunk(job, steps, plan.seeds, cost))
+
+
+def _lane_plans(job: Job, seeds: int) -> list[Plan]:
+    vector = 64 // job.dtype.itemsize
+    plans = [Plan(1, 0, 1, 1)]
+    sized = [axis for axis, size in enumerate(job.shape) if size > 1]
+    for count in range(len(sized) + 1):
+        for inner in itertools.combinations(sized, count):
+            width, mark = math.prod(job.shape[axis] for axis in inner), sum(2 << i for i in inner)
+            shapes = [(1, part) for part in _parts(width, _MOST_LANES)]
+            shapes += [(part, width) for part in _parts(seeds, _MOST_LANES // width) if part > 1]
+            for some_seeds, settings in shapes:
+                lanes = max(_FEWEST_LANES, -(-some_seeds * settings // vector) * vector)
+                plans.append(Plan(lanes, mark | (SEED * (some_seeds > 1)), some_seeds, settings))
+    return [plan for plan in plans if plan.lane_axes or plan.lanes == 1]
+
+
+def _parts(total: int, most: int) -> list[int]:
+    """A few sizes, none above `most`, that cut `total` into nearly equal parts."""
+    if most < 1:
+        return []
+    fewest = math.ceil(total / most)
+    return sorted({math.ceil(total / parts) for parts in (*range(fewest, fewest + 4), 2 * fewest)})
+
+
+def _even(total: int, most: float, multiple: int = 1) -> int:
+    """The size of equal parts of `total`, at most `most`, that `multiple` workers share evenly."""
+    fewest = math.ceil(total / max(1, int(most)))
+
+    def waste(parts: int) -> tuple[float, int]:
+        size = math.ceil(total / parts)
+        rounds = math.ceil(math.ceil(total / size) / multiple)
+        return round(rounds * size * multiple / total, 1), parts
+
+    return math.ceil(total / min(range(fewest, 2 * fewest + 4 * multiple), key=waste))
+
+
+def _counts(plan: Plan, shape: tuple[int, ...], seeds: int) -> tuple[int, int]:
+    inner = math.prod(size for axis, size in enumerate(shape) if plan.lane_axes & 2 << axis)
+    return math.ceil(seeds / plan.seeds), math.prod(shape) // inner * math.ceil(inner / plan.settings)
+
+
+def _chunk(job: Job, steps: int, seeds: int, cost: float) -> int:
+    """A power of two, so that runs of other lengths share the compiled program."""
+    most = min(1024, _CHUNK_BYTES / (seeds * _bytes(job.programs.item)), _CALL_NS / cost)
+    return 2 ** max(3, min(int(math.log2(max(1, most))), math.ceil(math.log2(steps))))
+
+
+def _bytes(tree: Any) -> int:
+    return 1 + sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def _world_bytes(job: Job) -> int:
+    shapes, marks = jax.tree.leaves(job.worlds.shapes), jax.tree.leaves(job.worlds.marks)
+    return _bytes([shape for shape, mark in zip(shapes, marks) if mark])
+
+
+class _Costs:
+    """The work of one step, by the axes that it depends on."""
+
+    def __init__(self, job: Job, scored: float) -> None:
+        programs = job.programs
+        self._work: Counter[int] = Counter()
+        self._operations = 0.0
+        self._add(programs.step, programs.marks, 1)
+        self._add(programs.score, programs.marks[:3], scored)
+        self.total = sum(self._work.values())
+        self.run_bytes = _bytes(programs.state)
+        self._itemsize = job.dtype.itemsize
+        self._inputs = _bytes(programs.item) / self._itemsize
+        self._state = list(zip(jax.tree.leaves(programs.state), jax.tree.leaves(programs.marks.state)))
+
+    def _add(self, program: Program, marks: Any, share: Any) -> None:
+        found = program.spread(marks)
+        for step in program.steps:
+            self._work[found[step.outputs[0]] if step.outputs else 0] += share * step.work
+            self._operations += share
+
+    def block(self, plan: Plan) -> float:
+        varying = sum(work for mark, work in self._work.items() if mark & plan.lane_axes)
+        held = plan.lanes * _bytes([leaf for leaf, mark in self._state if mark & plan.lane_axes])
+        spill = 1 + 0.5 * (held > 24 * 1024) + 0.5 * (held > _CACHE_BYTES) + held / (8 * _CACHE_BYTES)
+        wide = 0.004 * self._itemsize * plan.lanes * varying * spill
+        return 0.5 * self._operations + 0.015 * self._itemsize * (self.total - varying) + wide
+
+    def gather(self, plan: Plan) -> float:
+        """The cost of sampling a step, and of turning it so that seeds lie along the lanes."""
+        return 40 * plan.seeds + (plan.seeds > 1) * 0.5 * plan.lanes * self._inputs

@@ -1,0 +1,91 @@
+"""The steps at which a run is scored: a window to average over, and the points of a curve."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from tdjax.core.checks import check_count
+from tdjax.core.errors import InputError, check_choice
+
+
+class Stops(NamedTuple):
+    """The places in one chunk where the loop pauses to score. Only the first `count` are used."""
+
+    count: Int[Array | np.ndarray, ""]
+    bounds: Int[Array | np.ndarray, " stop+1"]
+    in_window: Bool[Array | np.ndarray, " stop"]
+    slot: Int[Array | np.ndarray, " stop"]
+
+
+class Scoring(NamedTuple):
+    """The window is the steps `first` to `last`, both included; step i follows i updates."""
+
+    steps: int
+    first: int
+    last: int
+    curve: Int[np.ndarray, " point"]
+
+    @property
+    def only_at_end(self) -> bool:
+        return self.first == self.steps and not len(self.curve)
+
+    @property
+    def share(self) -> float:
+        """About what share of the steps is scored."""
+        return min(1, (self.last - self.first + len(self.curve)) / self.steps)
+
+    def stops(self, done: int, chunk: int) -> Stops:
+        """The stops of the chunk that follows step `done`. Its end is always one of them."""
+        end = min(done + chunk, self.steps)
+        window = np.arange(max(self.first, done + 1), min(self.last, end) + 1)
+        points = self.curve[slice(*np.searchsorted(self.curve, [done + (done > 0), end + 1]))]
+        at = np.unique(np.concatenate([window, points, [end]]))
+        in_window, slot = self.marks(at, np)
+        pad = (0, chunk + 1 - len(at))
+        bounds = np.pad(at - done, (1, pad[1])).astype(np.int32)
+        return Stops(np.array(len(at), np.int32), bounds, np.pad(in_window, pad), np.pad(slot, pad))
+
+    def marks(self, at: Any, library: Any = jnp) -> tuple[Any, Any]:
+        """For each step: whether it is in the window, and its curve slot (or the spare one)."""
+        curve = library.asarray(np.append(self.curve, -1))
+        slot = library.searchsorted(curve[:-1], at)
+        slot = library.where(curve[slot] == at, slot, len(self.curve))
+        return (self.first <= at) & (at <= self.last), slot.astype(np.int32)
+
+
+def read_scoring(steps: int, window: Any, curve: Any, points: int) -> Scoring:
+    return Scoring(steps, *_window(steps, window), _curve(steps, curve, points))
+
+
+def _window(steps: int, window: Any) -> tuple[int, int]:
+    if window is None:
+        return steps, steps
+    if isinstance(window, numbers.Real) and 0 < float(window) <= 1:
+        return steps - max(1, round(float(window) * steps)) + 1, steps
+    if isinstance(window, tuple | list) and len(window) == 2:
+        first, last = (check_count("window", step) for step in window)
+        if first <= last <= steps:
+            return first, last
+    raise InputError(
+        f"window={window!r} does not fit {steps} steps. Give the share of the run to average "
+        f"over, such as 0.1 for its last tenth, or its (first, last) steps within 1 to {steps}."
+    )
+
+
+def _curve(steps: int, curve: Any, points: int) -> np.ndarray:
+    if curve is None:
+        return np.zeros(0, np.int64)
+    if isinstance(curve, str):
+        check_choice("curve", curve, ("log", "linear"))
+        points = check_count("points", points, 2)
+        spaced = np.geomspace(1, steps, points) if curve == "log" else np.linspace(0, steps, points)
+        return np.unique(np.rint(spaced).astype(np.int64))
+    if np.ndim(curve) != 1:
+        raise InputError(f"curve={curve!r} must be 'log', 'linear' or a list of steps.")
+    at = np.unique([check_count("curve", step, 0) for step in np.asarray(curve).tolist()])
+    if len(at) and at[-1] > steps:
+        raise InputError(f"curve asks for step {at[-1]}, but the run has {steps}. Remove it.")
+    return at.astype(np.int64)
