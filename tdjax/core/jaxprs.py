@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
+from tdjax.core.checks import is_traced
+
 
 class Step(NamedTuple):
     """One equation, with its inputs and outputs as slots of a `Program`."""
@@ -92,7 +94,9 @@ class Program:
     def values(self, leaves: Sequence[Any]) -> dict[int, Any]:
         """The slots that are filled before any step has run."""
         return {
-            slot: jnp.asarray(value.val, value.aval.dtype) if isinstance(value, Literal) else value
+            slot: jnp.asarray(value.val, value.aval.dtype)
+            if isinstance(value, Literal)
+            else jnp.asarray(value)
             for slot, value in self.constants.items()
         } | dict(zip(self.inputs, leaves))
 
@@ -118,8 +122,13 @@ class Program:
         return self.unflatten([values[slot] for slot in self.outputs])
 
     @functools.cached_property
-    def fingerprint(self) -> str:
-        """Equal for two programs that compute the same thing, whatever functions they came from."""
+    def fingerprint(self) -> str | None:
+        """Equal for two programs that compute the same thing, whatever functions they came from.
+
+        A program that has closed over a traced value has none.
+        """
+        if is_traced(self.constants):
+            return None
         steps = [(step.inputs, step.outputs, _describe(step.equation)) for step in self.steps]
         constants = [(slot, _describe(value)) for slot, value in self.constants.items()]
         result = jax.tree.structure(self.result)
@@ -157,8 +166,6 @@ def _describe(value: Any) -> Any:
         return [_describe(item) for item in value]
     if hasattr(value, "eqns"):
         return str(value), _describe(list(getattr(value, "consts", ())))
-    if isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
-        return id(value)
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if hasattr(value, "__array__") and not isinstance(value, type):

@@ -24,6 +24,7 @@ POINTWISE = frozenset(
     round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square
     stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )
+_SUMS = ("dot_general", "reduce_sum")
 
 
 def run_lanes(
@@ -45,6 +46,9 @@ def run_lanes(
                 computed.remove(slot)
         inputs = [values[slot] for slot in step.inputs]
         values.update(zip(step.outputs, _run_step(step, inputs, flags, lanes)))
+        if hold and step.name in _SUMS and step.result.size > 1:  # A sum within a sum is slow too.
+            values[step.outputs[0]] = hold(values[step.outputs[0]])
+            computed.remove(step.outputs[0])
     return program.unflatten(
         [
             _widen(values[slot], lanes) if want and slot not in varying else values[slot]

@@ -16,17 +16,19 @@ from jaxtyping import Array
 from tdjax.core.jaxprs import Program
 from tdjax.core.lanes import POINTWISE
 
-_WANTED_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
+_FOR_LOOPS = (
+    ("xla_cpu_prefer_vector_width", 512),
     # The fusions of this library cannot be emitted inside one native loop.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+    ("xla_cpu_use_fusion_emitters", False),
+)
+_FOR_SET_UP = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
 
 # Sorts, scatters, library products and custom calls need XLA's runtime, so they are not here.
 _EMITTED_INLINE = POINTWISE | frozenset(
-    """argmax argmin bitcast_convert_type broadcast_in_dim closed_call concatenate cond cummax cummin
-    cumprod cumsum custom_jvp_call custom_vjp_call dynamic_slice dynamic_update_slice erf_inv gather
-    iota jit le_to lt_to nextafter pad random_bits random_fold_in random_seed random_split
+    """argmax argmin bitcast_convert_type broadcast_in_dim closed_call concatenate cond cummax
+    cummin cumprod cumsum custom_jvp_call custom_vjp_call dynamic_slice dynamic_update_slice erf_inv
+    gather iota jit le_to lt_to nextafter pad random_bits random_fold_in random_seed random_split
     random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
     remat2 reshape rev scan slice split squeeze stack threefry2x32 tile transpose unstack while
     xla_metadata_value""".split()  # noqa: SIM905
@@ -44,7 +46,13 @@ def on_cpu() -> bool:
 
 def jit(function: Callable[..., Any], **arguments: Any) -> Any:
     """`jax.jit` for a function that calls `one_loop`. It must be the outermost `jit`."""
-    return jax.jit(function, compiler_options=_options(), **arguments)
+    return jax.jit(function, compiler_options=_accepted(_FOR_LOOPS), **arguments)
+
+
+def quick_jit(function: Callable[..., Any], **arguments: Any) -> Any:
+    """An outermost `jax.jit` for work that takes longer to compile than to run."""
+    options = _accepted(_FOR_SET_UP) if on_cpu() else None
+    return jax.jit(function, compiler_options=options, **arguments)
 
 
 def one_loop(function: Callable[[], Any]) -> Any:
@@ -75,7 +83,7 @@ def _mark(function: Callable[[], Any], **attributes: str) -> Any:
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def _accepted(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     def accepted(options: dict[str, Any]) -> bool:
         try:
             jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
@@ -83,7 +91,7 @@ def _options() -> dict[str, Any]:
             return False
         return True
 
-    return {name: value for name, value in _WANTED_OPTIONS.items() if accepted({name: value})}
+    return {name: value for name, value in wanted if accepted({name: value})}
 
 
 @functools.cache

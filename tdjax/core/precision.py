@@ -19,7 +19,9 @@ def float_dtype(data: Any = 0.0) -> np.dtype:
     if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
         dtype = float
     # Half precision cannot hold a sum over many steps.
-    return np.dtype(np.float32 if np.dtype(dtype).itemsize < 4 else jnp.result_type(dtype))
+    return np.dtype(
+        np.float32 if np.dtype(dtype).itemsize < 4 else jax.dtypes.canonicalize_dtype(dtype)
+    )
 
 
 def is_float(leaf: Any) -> bool:

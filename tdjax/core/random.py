@@ -1,10 +1,16 @@
-"""Random numbers that depend on the seed and the step alone, however the work is split."""
+"""Random numbers that depend on the seed and the step alone, however the work is split.
+
+Each is the Threefry hash of its position, keyed by (seed, use). Deriving keys from keys would do
+as well, but every derivation is one more loop for XLA to compile.
+"""
 
 import enum
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray, UInt32
 
@@ -12,25 +18,18 @@ from tdjax.core.checks import check_count, check_range, is_traced
 from tdjax.core.count import Count
 
 Seed = ArrayLike | PRNGKeyArray
+Source = UInt32[Array, " 2"]
 
 
 class Use(enum.IntEnum):
     """The independent sources that one seed gives."""
 
-    PROBLEM = 0
-    START = 1
-    STEPS = 2
-    RESTARTS = 3
-    WEIGHTS = 4
-    FEATURES = 5
-
-
-def key_for(seed: Any, use: Use) -> PRNGKeyArray:
-    if not jnp.issubdtype(getattr(seed, "dtype", int), jax.dtypes.prng_key):
-        if not is_traced(seed):
-            seed = check_seed(seed)
-        seed = jax.random.key(jnp.uint32(seed), impl="threefry2x32")
-    return jax.random.fold_in(seed, int(use))
+    PROBLEM = 1
+    START = 2
+    STEPS = 3
+    RESTARTS = 4
+    WEIGHTS = 5
+    FEATURES = 6
 
 
 def check_seed(seed: Any) -> int:
@@ -39,28 +38,38 @@ def check_seed(seed: Any) -> int:
     return seed
 
 
-def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
-    """Uniform on the open interval (0, 1), and equal to rounding in float32 and float64."""
-    return _to_unit(jax.random.bits(key, shape, jnp.uint32), dtype)
+def source(seed: Any, use: Use) -> Source:
+    if jnp.issubdtype(getattr(seed, "dtype", int), jax.dtypes.prng_key):
+        return jax.random.bits(jax.random.fold_in(seed, int(use)), (2,), jnp.uint32)
+    seed = seed if is_traced(seed) else np.uint32(check_seed(seed))
+    return jnp.stack([jnp.asarray(seed, jnp.uint32), jnp.uint32(int(use))])
 
 
-def simplex(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
-    """Rows of probabilities, distributed as the gaps between uniform cut points of [0, 1]."""
-    gaps = -jnp.log(uniform(key, shape, dtype))  # Never 0, as two equal cut points would give.
+def key_for(seed: Any, use: Use) -> PRNGKeyArray:
+    """A key for `jax.random`."""
+    return jax.random.wrap_key_data(source(seed, use), impl="threefry2x32")
+
+
+def uniforms(seed: Any, use: Use, dtype: DTypeLike, *shapes: tuple[int, ...]) -> list[Array]:
+    """An array for each shape: uniform on the open (0, 1), and equal to rounding in any dtype."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    pairs = step_uniforms(source(seed, use), Count.of(0), (int(ends[-1]) + 1) // 2, dtype)
+    parts = jnp.split(jnp.concatenate(pairs), ends)
+    return [part.reshape(shape) for part, shape in zip(parts, shapes)]
+
+
+def simplex(draws: Float[Array, "*rows outcome"]) -> Float[Array, "*rows outcome"]:
+    """Probabilities from uniforms, distributed as the gaps between uniform cut points."""
+    gaps = -jnp.log(draws)  # Never 0, as two equal cut points would give.
     return gaps / gaps.sum(-1, keepdims=True)
 
 
-def step_key(seed: Any, use: Use) -> UInt32[Array, " 2"]:
-    return jax.random.bits(key_for(seed, use), (2,), jnp.uint32)
-
-
 def step_uniforms(
-    key: UInt32[Array, " 2"], done: Count, steps: int, dtype: DTypeLike
+    words: Source, done: Count, steps: int, dtype: DTypeLike
 ) -> tuple[Float[Array, " steps"], Float[Array, " steps"]]:
     """Two uniforms for each of the steps that follow `done`."""
     counts = done.plus(jnp.arange(steps, dtype=jnp.uint32))
-    words = [jnp.broadcast_to(word, (steps,)) for word in key]
-    first, second = threefry2x32_p.bind(*words, *counts)
+    first, second = threefry2x32_p.bind(*(jnp.broadcast_to(w, (steps,)) for w in words), *counts)
     return _to_unit(first, dtype), _to_unit(second, dtype)
 
 

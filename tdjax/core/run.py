@@ -26,8 +26,8 @@ def run(learner: Any, transitions: Transition, state: Any = None, *, weights: An
 
     >>> import numpy as np, tdjax as td
     >>> episode = td.Transition(np.eye(2), [0, 1], np.eye(2, k=1), discount=[0.9, 0])
-    >>> print(td.run(td.TD(lam=1, alpha=0.1), episode).weights.round(2))
-    [0.09 0.1 ]
+    >>> [round(x, 2) for x in td.run(td.TD(lam=1, alpha=0.1), episode).weights.tolist()]
+    [0.09, 0.1]
     """
     check_learner(learner)
     if state is None:

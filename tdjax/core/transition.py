@@ -50,7 +50,9 @@ def as_stack(data: Transition, axes: tuple[int, ...] = (1,), dtype: DTypeLike | 
     fields = {name: _as_array(name, value) for name, value in data._asdict().items()}
     shape = fields["features"].shape
     if len(shape) - 1 not in axes or 0 in shape:
-        wanted = " or ".join({1: "(steps, features)", 2: "(seeds, steps, features)"}[n] for n in axes)
+        wanted = " or ".join(
+            {1: "(steps, features)", 2: "(seeds, steps, features)"}[n] for n in axes
+        )
         raise InputError(f"features has shape {shape}. Give a non-empty array of shape {wanted}.")
     dtype = dtype or float_dtype(data.features)
     for name, value in fields.items():

@@ -139,7 +139,9 @@ def residual_limit(mdp: "FiniteMDP", lam: ArrayLike, weighting: str) -> Float[Ar
         matrix = (features.T * (chance * own**2).sum((1, 2))) @ features + cross + cross.T
         matrix += (ahead.T * arriving) @ ahead - (later_row.T * arriving) @ later_row
         vector = features.T @ (chance * own * target).sum((1, 2))
-        vector += ahead.T @ (chance * rho * target).sum((0, 1)) - later_row.T @ (arriving * later_target)
+        vector += ahead.T @ (chance * rho * target).sum((0, 1)) - later_row.T @ (
+            arriving * later_target
+        )
         return least_norm(matrix, vector)
 
 

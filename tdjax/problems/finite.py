@@ -83,15 +83,20 @@ class FiniteMDP(Problem):
             table = tables.as_table(name, table, {"(states, actions)": (states, actions)})
             return tables.as_probabilities(name, table, terminal)
 
-        target = policy("target", np.full((states, actions), 1 / actions) if target is None else target)
+        target = policy(
+            "target", np.full((states, actions), 1 / actions) if target is None else target
+        )
         behavior = target if behavior is None else policy("behavior", behavior)
         tables.check_coverage(target, behavior)
-        never_taken = terminal[:, None] | ((behavior == 0) & (transitions.sum(-1) == 0))
-        transitions = tables.as_probabilities("transitions", transitions, never_taken)
+        unused = terminal[:, None] | ((behavior == 0) & (transitions.sum(-1) == 0))
+        rows = (slice(None), 0) if actions == 1 else ...  # Errors index a chain as it was given.
+        transitions = tables.as_probabilities("transitions", transitions[rows], unused[rows])
+        transitions = transitions.reshape(states, actions, states)
         self.endless_state = _endless_state(transitions, target, terminal, discount)
         if initial_weights is not None:
             initial_weights = jnp.asarray(
-                tables.as_table("initial_weights", initial_weights, {"(features,)": (width,)}), dtype
+                tables.as_table("initial_weights", initial_weights, {"(features,)": (width,)}),
+                dtype,
             )
         self.initial_weights = initial_weights
         self.start = jnp.asarray(_start(start, terminal), dtype)
@@ -186,4 +191,6 @@ def _endless_state(transitions: Any, target: Any, terminal: Any, discount: Any) 
     if is_traced((transitions, target, terminal, discount)) or discount < 1:
         return None
     moves = ((transitions > 0) & (target > 0)[..., None]).any(1) & ~terminal[:, None]
-    return next((int(each[0]) for each in tables.closed_classes(moves) if not terminal[each[0]]), None)
+    return next(
+        (int(each[0]) for each in tables.closed_classes(moves) if not terminal[each[0]]), None
+    )

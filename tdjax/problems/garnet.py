@@ -1,10 +1,9 @@
 """Random MDPs."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from tdjax.core import random
 from tdjax.core.checks import as_leaf, check_count, check_flag, check_range
@@ -45,17 +44,37 @@ class Garnet(Problem):
         check_range("discount", self.discount, 0, 1, below=True)
 
     def draw(self, seed: Seed = 0) -> FiniteMDP:
-        states, actions, dtype = int(self.states), int(self.actions), self.dtype
-        keys = jax.random.split(random.key_for(seed, Use.PROBLEM), 5)
-        order = random.uniform(keys[0], (states, actions, states), jnp.float32)
-        successors = lax.top_k(order, int(self.branching))[1]
-        chances = random.simplex(keys[1], successors.shape, dtype)
-        target, other = random.simplex(keys[2], (2, states, actions), dtype)
+        states, actions = int(self.states), int(self.actions)
+        shapes = [
+            (2, int(self.branching), states, actions),
+            (2, states, actions),
+            (states,),
+            (states, int(self.features)),
+        ]
+        moves, policies, rewards, features = random.uniforms(seed, Use.PROBLEM, self.dtype, *shapes)
+        target, other = random.simplex(policies)
         return FiniteMDP(
-            transitions=(jax.nn.one_hot(successors, states, dtype=dtype) * chances[..., None]).sum(2),
-            rewards=random.uniform(keys[3], (states,), dtype),
-            features=random.uniform(keys[4], (states, int(self.features)), dtype),
-            discount=self.discount,
+            _sparse_rows(moves[0], -jnp.log(moves[1])),
+            rewards,
+            features,
+            self.discount,
             target=target,
             behavior=jnp.where(self.off_policy, other, target),
         )
+
+
+def _sparse_rows(
+    draws: Float[Array, "branch state action"], gaps: Float[Array, "branch state action"]
+) -> Float[Array, "state action state"]:
+    """Share each row among distinct successors, picked by Floyd's sampling without replacement."""
+    branching, states, actions = draws.shape
+    successor = jnp.arange(states, dtype=draws.dtype)
+
+    def add(rows: Array, branch: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        highest, draw, gap = branch
+        picked = successor == jnp.floor(draw * (highest + 1))[..., None]
+        taken = (picked & (rows > 0)).any(-1, keepdims=True)
+        return jnp.where(jnp.where(taken, successor == highest, picked), gap[..., None], rows), None
+
+    empty = jnp.zeros((states, actions, states), draws.dtype)
+    return lax.scan(add, empty, (successor[-branching:], draws, gaps / gaps.sum(0)))[0]

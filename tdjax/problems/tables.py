@@ -43,7 +43,9 @@ def as_mask(terminal: Any, states: int) -> Bool[Array, " state"] | np.ndarray:
         return given
     indices = given.ndim == 1 and (given.dtype.kind in "iu" or not given.size)
     if indices and library is np:  # Repeats mean a mask of 0s and 1s, which would be misread.
-        indices = len(set(given.tolist())) == len(given) and ((given >= -states) & (given < states)).all()
+        indices = (
+            len(set(given.tolist())) == len(given) and ((given >= -states) & (given < states)).all()
+        )
     if not indices:
         raise InputError(
             f"terminal={terminal!r} must be a list of distinct states below {states}, or "

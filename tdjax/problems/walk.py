@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int
 
 from tdjax.core import random
 from tdjax.core.count import Count
@@ -29,15 +29,17 @@ class Walk(Stream):
     actions: Float[Array, "state action"]
     successors: Float[Array, "state action state"]
     starts: Float[Array, " state"]
-    key: UInt32[Array, " 2"]
-    restart_key: UInt32[Array, " 2"]
+    source: random.Source
+    restart_source: random.Source
 
     def __init__(self, mdp: "FiniteMDP", seed: Seed) -> None:
         self.mdp = mdp
         self.actions, self.successors = _cumulative(mdp.behavior), _cumulative(mdp.transitions)
         self.starts = _cumulative(mdp.start)
-        self.key, self.restart_key = (random.step_key(seed, use) for use in (Use.STEPS, Use.RESTARTS))
-        first = _pick(self.starts, random.uniform(random.key_for(seed, Use.START), (), mdp.dtype))
+        self.source, self.restart_source = (
+            random.source(seed, use) for use in (Use.STEPS, Use.RESTARTS)
+        )
+        first = _pick(self.starts, *random.uniforms(seed, Use.START, mdp.dtype, ()))
         self.start = Cursor(first, Count.of(0))
 
     def take(self, cursor: Cursor, steps: int) -> tuple[Cursor, Transition]:
@@ -50,9 +52,9 @@ class Walk(Stream):
                 following = jnp.where(mdp.terminal[reached], _pick(self.starts, draws[2]), reached)
             return following, (state, action, reached)
 
-        draws = random.step_uniforms(self.key, cursor.done, steps, mdp.dtype)
+        draws = random.step_uniforms(self.source, cursor.done, steps, mdp.dtype)
         if mdp.episodic:
-            draws += random.step_uniforms(self.restart_key, cursor.done, steps, mdp.dtype)
+            draws += random.step_uniforms(self.restart_source, cursor.done, steps, mdp.dtype)
         state, (states, actions, reached) = lax.scan(move, cursor.state, draws)
         return Cursor(state, cursor.done.plus(steps)), Transition(
             features=_at(mdp.features, states),

@@ -54,7 +54,9 @@ def _run(job: Job, request: Request) -> dict[str, Array]:
     chunk = min(scoring.steps, max(64, min(1024, round(scoring.steps**0.5))))
     if request.path == "fast":
         plan = fast_plan(job, seeds, scoring.steps, scoring.share, 1)
-        plan = plan._replace(groups=-(-seeds // plan.seeds), blocks=len(setting_order(plan, job.shape)))
+        plan = plan._replace(
+            groups=-(-seeds // plan.seeds), blocks=len(setting_order(plan, job.shape))
+        )
         path = paths.LanePath(job.programs, plan, *options, outermost=False)
     else:
         plan = Plan(0, (2 << len(job.shape)) - 1, seeds, int(np.prod(job.shape)))
@@ -62,7 +64,7 @@ def _run(job: Job, request: Request) -> dict[str, Array]:
     (task,) = tasks_of(plan, job.shape, seeds)
     setting = settings_at(job, request, task.settings, jnp)
     chosen = jnp.asarray(request.seeds, jnp.uint32)[task.seeds]
-    world = job.worlds.of(chosen, job.worlds.shared(job.world_arguments), traced=True)
+    world = job.worlds.of(chosen, job.worlds.shared(job.world_arguments, traced=True), traced=True)
     marks = job.worlds.marks
 
     def advance(carry: Any, done: Any, steps: int) -> Any:

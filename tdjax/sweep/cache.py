@@ -15,7 +15,12 @@ _guard = threading.Lock()
 
 
 def cached(key: tuple[Hashable, ...], build: Callable[[], Value]) -> Value:
-    """`build()`, once for each key even when several threads ask at the same time."""
+    """`build()`, once for each key even when several threads ask at the same time.
+
+    Nothing is kept under a key that holds None.
+    """
+    if None in key:
+        return build()
     key = (*key, jax.config.jax_enable_x64, jax.config.jax_default_device)  # pyright: ignore[reportAttributeAccessIssue]
     with _guard:
         lock, value = _entries.setdefault(key, (threading.Lock(), []))

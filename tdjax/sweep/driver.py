@@ -68,7 +68,10 @@ def run_tasks(
             if abandoned.is_set():
                 return {}
             cursors, items = kernels.take(world.scene.stream, cursors)
-            before, run = run, kernels.advance(setting, world, run, items, scoring.stops(done, chunk))
+            before, run = (
+                run,
+                kernels.advance(setting, world, run, items, scoring.stops(done, chunk)),
+            )
             # One call in flight keeps the core busy; more would queue up their inputs.
             before.total.block_until_ready()
             tick(runs * min(chunk, scoring.steps - done))
@@ -80,7 +83,9 @@ def run_tasks(
         abandoned.set()
 
 
-def in_threads(work: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[tuple[Item, Value]]:
+def in_threads(
+    work: Callable[[Item], Value], items: Sequence[Item]
+) -> Iterator[tuple[Item, Value]]:
     """Each item with `work(item)`, in the order that they end."""
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
 

@@ -51,7 +51,9 @@ def _check_keys(make: Callable[..., Any], keys: list[str]) -> None:
     names = [p.name for p in named]
     for key in keys:
         if key not in names and not any(p.kind == p.VAR_KEYWORD for p in parameters):
-            raise InputError(f"The grid has {key!r}, which make does not take. {suggest(key, names)}")
+            raise InputError(
+                f"The grid has {key!r}, which make does not take. {suggest(key, names)}"
+            )
         if key in _RESERVED:
             raise InputError(f"The result uses the name {key!r} itself. Rename that grid key.")
     missing = [p.name for p in named if p.default is p.empty and p.name not in keys]
@@ -63,7 +65,11 @@ def _check_keys(make: Callable[..., Any], keys: list[str]) -> None:
 def _axis(name: str, values: Any) -> Axis:
     if is_traced(values):
         return Axis(values, None, True)
-    if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
+    if (
+        isinstance(values, str)
+        or not isinstance(values, Iterable)
+        or getattr(values, "ndim", 1) == 0
+    ):
         raise InputError(f"grid[{name!r}] must be a list of values. Write [{values!r}].")
     if isinstance(values, Mapping):
         labels, values = [str(label) for label in values], list(values.values())
@@ -77,7 +83,7 @@ def _axis(name: str, values: Any) -> Axis:
     if len(set(labels)) < len(labels):
         repeated = next(label for label in labels if labels.count(label) > 1)
         raise InputError(
-            f"grid[{name!r}] has {repeated!r} twice. Remove one, or give a dict from labels to values."
+            f"grid[{name!r}] has {repeated!r} twice. Remove one, or label them in a dict."
         )
     return Axis(values, labels, all(_kind(value) is numbers.Real for value in values))
 

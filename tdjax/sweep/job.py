@@ -134,7 +134,9 @@ class Programs:
         self.state = start.result
         self.item = item
         self.start = Program(lambda setting, world: start(setting, world.scene), *given)
-        self.step = Program(lambda s, world, *rest: step(s, world.scene, *rest), *given, self.state, item)
+        self.step = Program(
+            lambda s, world, *rest: step(s, world.scene, *rest), *given, self.state, item
+        )
         self.score = Program(score, *given, self.state)
         self.finish = Program(finish, *given, self.state)
 

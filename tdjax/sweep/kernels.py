@@ -35,7 +35,7 @@ def compile_job(job: Job, request: Request, workers: int) -> Kernels:
     def plain() -> Kernels:
         plan = plain_plan(job, seeds, scoring.steps, workers, native.on_cpu())
         path = paths.PlainPath(job.programs, plan, *options)
-        return cached(("kernels", job.key, plan, options), lambda: _compile(job, request, path))
+        return cached(("kernels", *job.key, plan, options), lambda: _compile(job, request, path))
 
     def fast(plan: Plan) -> Kernels | str:
         try:
@@ -48,10 +48,12 @@ def compile_job(job: Job, request: Request, workers: int) -> Kernels:
     if request.path == "plain":
         return plain()
     sizes = (seeds, scoring.steps, scoring.share, workers)
-    plan = cached(("plan", job.key, job.shape, sizes), lambda: fast_plan(job, *sizes))
-    kernels = cached(("kernels", job.key, plan, options), lambda: fast(plan))
+    plan = cached(("plan", *job.key, job.shape, sizes), lambda: fast_plan(job, *sizes))
+    kernels = cached(("kernels", *job.key, plan, options), lambda: fast(plan))
     if isinstance(kernels, str):
-        return plain()._replace(fallback=f"The fast path cannot take {job.learner_name}: {kernels}.")
+        return plain()._replace(
+            fallback=f"The fast path cannot take {job.learner_name}: {kernels}."
+        )
     return kernels
 
 
@@ -87,16 +89,17 @@ def _compile(job: Job, request: Request, path: paths.Path) -> Kernels:
 
     jit = native.jit if plan.lanes else jax.jit
     with full_precision():
-        starting = jax.jit(start).trace(setting, world)
+        starting = native.quick_jit(start).trace(setting, world)
         run, cursors = starting.out_info
         items = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((seeds, plan.chunk, *x.shape), x.dtype), job.programs.item
+            lambda x: jax.ShapeDtypeStruct((seeds, plan.chunk, *x.shape), x.dtype),
+            job.programs.item,
         )
         advance = jit(functools.partial(path.advance, loop.between_stops))
         stops = request.scoring.stops(0, plan.chunk)
         advance = _ahead(advance, setting, world, run, items, jax.tree.map(np.asarray, stops))
         take = cached(("take", job.stream_key, seeds, plan.chunk), compile_take)
-        finish = _ahead(jax.jit(path.finish), setting, world, run)
+        finish = _ahead(native.quick_jit(path.finish), setting, world, run)
         return Kernels(plan, starting.lower().compile(), take, advance, finish)
 
 

@@ -107,14 +107,18 @@ class Sweep:
                 for name, values in conclude(raw, request, job.metric_name is not None, np).items():
                     if name not in results:
                         shape = (flat.size, seeds, *values.shape[2:])
-                        results[name] = np.full(shape, np.nan if values.dtype.kind == "f" else 0, values.dtype)
+                        results[name] = np.full(
+                            shape, np.nan if values.dtype.kind == "f" else 0, values.dtype
+                        )
                     results[name][places] = values.swapaxes(0, 1)
         fallback = " ".join(sorted({each.fallback for each in kernels} - {""}))
         path = "plain" if fallback else request.path
         return _label(results, request, self.jobs[0][1], {"path": path, "fallback": fallback})
 
 
-def _label(results: dict[str, Any], request: Request, job: Job, notes: dict[str, str]) -> "xr.Dataset":
+def _label(
+    results: dict[str, Any], request: Request, job: Job, notes: dict[str, str]
+) -> "xr.Dataset":
     import xarray as xr
 
     scoring, problem = request.scoring, request.problem
@@ -124,7 +128,9 @@ def _label(results: dict[str, Any], request: Request, job: Job, notes: dict[str,
         own = [f"{name}_{axis}" for axis in range(len(rest))]
         if name == "curve":
             own = ["step"]
-        elif name == "weights" or (name.endswith("weights") and rest[-1:] == results["weights"].shape[2:]):
+        elif name == "weights" or (
+            name.endswith("weights") and rest[-1:] == results["weights"].shape[2:]
+        ):
             own[-1] = "feature"
         return [*request.grid, "seed", *own], values.reshape(request.shape + values.shape[1:])
 
@@ -140,4 +146,6 @@ def _label(results: dict[str, Any], request: Request, job: Job, notes: dict[str,
             "goal": "max" if problem.higher_is_better else "min",
             "window": [scoring.first, scoring.last],
         }
-    return xr.Dataset({n: variable(n, values) for n, values in results.items()}, coordinates, attributes)
+    return xr.Dataset(
+        {n: variable(n, values) for n, values in results.items()}, coordinates, attributes
+    )

@@ -5,13 +5,19 @@ from typing import Any
 from tdjax.sweep.request import Request
 
 
-def conclude(raw: dict[str, Any], request: Request, has_metric: bool, library: Any) -> dict[str, Any]:
+def conclude(
+    raw: dict[str, Any], request: Request, has_metric: bool, library: Any
+) -> dict[str, Any]:
     """A diverged run's error is infinite, so that no mean can skip it as it would a NaN."""
     scoring, problem = request.scoring, request.problem
-    results = {name: value for name, value in raw.items() if name not in ("score", "total", "curve")}
+    results = {
+        name: value for name, value in raw.items() if name not in ("score", "total", "curve")
+    }
     if not has_metric:
         return results
-    score = raw["score"] if scoring.only_at_end else raw["total"] / (scoring.last - scoring.first + 1)
+    score = (
+        raw["score"] if scoring.only_at_end else raw["total"] / (scoring.last - scoring.first + 1)
+    )
     worst = -library.inf if problem.higher_is_better else library.inf
     results["diverged"] = raw["diverged"] | ~library.isfinite(score)
     # A reward was earned, whatever became of the weights.

@@ -55,12 +55,22 @@ class Path:
         return self.over(start, self.run_marks, setting, world)
 
     def advance(
-        self, loop: Callable[..., Run], setting: Setting, world: World, run: Run, items: Any, at: Any
+        self,
+        loop: Callable[..., Run],
+        setting: Setting,
+        world: World,
+        run: Run,
+        items: Any,
+        at: Any,
     ) -> Run:
         def advance(setting: Setting, world: World, run: Run, items: Any) -> Run:
-            step = functools.partial(self.call, self.programs.step, self.marks.state, setting, world)
+            step = functools.partial(
+                self.call, self.programs.step, self.marks.state, setting, world
+            )
             score = functools.partial(self.call, self.programs.score, _EVERY_AXIS, setting, world)
-            return self.loop(functools.partial(loop, step, score if self.scored else None, run, items, at))
+            return self.loop(
+                functools.partial(loop, step, score if self.scored else None, run, items, at)
+            )
 
         return self.over(advance, self.run_marks, setting, world, run, items)
 
@@ -69,7 +79,9 @@ class Path:
 
         def finish(setting: Setting, world: World, run: Run) -> dict[str, Any]:
             program = self.programs.finish
-            results = self.call(program, marked(program.result, _EVERY_AXIS), setting, world, run.state)
+            results = self.call(
+                program, marked(program.result, _EVERY_AXIS), setting, world, run.state
+            )
             return results | {"total": run.total, "curve": run.curve[:-1]}
 
         return self.by_run(self.over(finish, _EVERY_AXIS, setting, world, run))
@@ -105,7 +117,8 @@ class LanePath(Path):
 
     def call(self, program: Program, result_marks: Any, *arguments: Any) -> Any:
         varies, wanted = jax.tree.map(
-            lambda mark: bool(mark & self.plan.lane_axes), (self.marks[: len(arguments)], result_marks)
+            lambda mark: bool(mark & self.plan.lane_axes),
+            (self.marks[: len(arguments)], result_marks),
         )
         in_loop = self.outermost and program in (self.programs.step, self.programs.score)
         hold = native.hold if in_loop else None
@@ -135,7 +148,9 @@ class LanePath(Path):
             world, items = eqx.combine(own, shared)
 
             def block(swept: list[Any], run: Any) -> Any:
-                return function(*(Setting(swept, setting.fixed), world, run, items)[: len(arguments)])
+                return function(
+                    *(Setting(swept, setting.fixed), world, run, items)[: len(arguments)]
+                )
 
             return _map(block, plan.blocks, swept, run)
 
@@ -152,7 +167,11 @@ class LanePath(Path):
         plan = self.plan
 
         def unpack(x: Any) -> Any:
-            x = jnp.moveaxis(x[..., : plan.seeds * plan.settings], -1, 2) if plan.lane_axes else x[:, :, None]
+            x = (
+                jnp.moveaxis(x[..., : plan.seeds * plan.settings], -1, 2)
+                if plan.lane_axes
+                else x[:, :, None]
+            )
             rest = x.shape[3:]
             x = x.reshape(plan.groups, plan.blocks, plan.seeds, plan.settings, *rest).swapaxes(1, 2)
             return x.reshape(plan.groups * plan.seeds, plan.blocks * plan.settings, *rest)

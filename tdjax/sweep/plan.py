@@ -120,7 +120,9 @@ def _even(total: int, most: float, multiple: int = 1) -> int:
 
 def _counts(plan: Plan, shape: tuple[int, ...], seeds: int) -> tuple[int, int]:
     inner = math.prod(size for axis, size in enumerate(shape) if plan.lane_axes & 2 << axis)
-    return math.ceil(seeds / plan.seeds), math.prod(shape) // inner * math.ceil(inner / plan.settings)
+    return math.ceil(seeds / plan.seeds), math.prod(shape) // inner * math.ceil(
+        inner / plan.settings
+    )
 
 
 def _chunk(job: Job, steps: int, seeds: int, cost: float) -> int:
@@ -151,7 +153,9 @@ class _Costs:
         self.run_bytes = _bytes(programs.state)
         self._itemsize = job.dtype.itemsize
         self._inputs = _bytes(programs.item) / self._itemsize
-        self._state = list(zip(jax.tree.leaves(programs.state), jax.tree.leaves(programs.marks.state)))
+        self._state = list(
+            zip(jax.tree.leaves(programs.state), jax.tree.leaves(programs.marks.state))
+        )
 
     def _add(self, program: Program, marks: Any, share: Any) -> None:
         found = program.spread(marks)
@@ -162,7 +166,9 @@ class _Costs:
     def block(self, plan: Plan) -> float:
         varying = sum(work for mark, work in self._work.items() if mark & plan.lane_axes)
         held = plan.lanes * _bytes([leaf for leaf, mark in self._state if mark & plan.lane_axes])
-        spill = 1 + 0.5 * (held > 24 * 1024) + 0.5 * (held > _CACHE_BYTES) + held / (8 * _CACHE_BYTES)
+        spill = (
+            1 + 0.1 * (held > 32 * 1024) + 0.5 * (held > _CACHE_BYTES) + held / (8 * _CACHE_BYTES)
+        )
         wide = 0.004 * self._itemsize * plan.lanes * varying * spill
         return 0.5 * self._operations + 0.015 * self._itemsize * (self.total - varying) + wide
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tdjax.core import random
+from tdjax.core import native, random
 from tdjax.core.errors import InputError, check_choice
 from tdjax.core.jaxprs import Program, run_steps
 from tdjax.core.learner import initial_weights
@@ -73,7 +73,9 @@ class Judge:
 
         def judge(estimate: Any, scene: Scene) -> tuple[Any, Any]:
             problem = scene.problem
-            score = 0.0 if function is None else _call(function, estimate, problem.truth(scene.seed))
+            score = (
+                0.0 if function is None else _call(function, estimate, problem.truth(scene.seed))
+            )
             if not isinstance(score, jax.Array | np.ndarray | np.number | float) or np.ndim(score):
                 raise InputError(
                     f"The metric must return one number, not {jax.tree.map(np.shape, score)}. "
@@ -85,7 +87,7 @@ class Judge:
         def trace() -> Program:
             return Program(judge, estimate, scene)
 
-        key = ("judge", self.name, signature((estimate, scene)))
+        key = ("judge", str(self.name), signature((estimate, scene)))
         program = self.program = trace() if callable(metric) else cached(key, trace)
         late = program.tainted((marked(estimate, 1), marked(scene, 0)))
         self._early = [step for step in program.steps if not late.intersection(step.outputs)]
@@ -126,17 +128,19 @@ class Worlds:
         self.marks: World = program.result_marks((*marked(arguments, 0), SEED))
         marks = dict(zip(program.outputs, jax.tree.leaves(self.marks)))
         self._own = [slot for slot, mark in marks.items() if mark]
-        self._shared = [slot for slot, mark in marks.items() if not mark and slot not in program.inputs]
-        self._compute = jax.jit(self._slots, static_argnums=0)
+        self._shared = [
+            slot for slot, mark in marks.items() if not mark and slot not in program.inputs
+        ]
+        self._compute = native.quick_jit(self._slots, static_argnums=0)
 
     def _slots(self, slots: Sequence[int], leaves: list[Any], seed: Any) -> list[Any]:
         values = self._program.values([*leaves, seed])
         run_steps(self._program.steps, values)
         return [values[slot] for slot in slots]
 
-    def shared(self, arguments: Any) -> dict[int, Any]:
-        leaves = jax.tree.leaves(arguments)
-        computed = self._compute(tuple(self._shared), leaves, np.uint32(0)) if self._shared else []
+    def shared(self, arguments: Any, traced: bool = False) -> dict[int, Any]:
+        leaves, compute = jax.tree.leaves(arguments), self._slots if traced else self._compute
+        computed = compute(tuple(self._shared), leaves, np.uint32(0)) if self._shared else []
         return dict(zip(self._program.inputs, leaves)) | dict(zip(self._shared, computed))
 
     def of(self, seeds: Any, shared: dict[int, Any], traced: bool = False) -> World:
@@ -144,7 +148,7 @@ class Worlds:
         leaves = [shared[slot] for slot in self._program.inputs[:-1]]
 
         def own(seed: Any) -> list[Any]:
-            return self._compute(tuple(self._own), leaves, seed)
+            return (self._slots if traced else self._compute)(tuple(self._own), leaves, seed)
 
         # Seed by seed, one compiled program serves any number of them.
         columns = jax.lax.map(own, seeds) if traced else map(_stack, zip(*map(own, seeds)))

@@ -1,0 +1,86 @@
+"""A study's tables, one for each case."""
+
+import math
+import textwrap
+from typing import Any, NamedTuple
+
+from tdjax.report.summary import Row, config_of, score_name, summarise
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    cells: list[list[str]]
+
+
+def number(value: float | None) -> str:
+    if value is None or math.isnan(value):
+        return "-"
+    if math.isinf(value):
+        return "diverged"
+    return f"{value:.2f}" if 1 <= abs(value) < 1000 else f"{value:#.3g}"
+
+
+def describe(setting: dict[str, Any] | None) -> str:
+    if setting is None:
+        return "none: every setting diverged"
+    return " ".join(
+        f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in setting.items()
+    )
+
+
+def tables_of(study: Any, rows: list[Row]) -> list[Table]:
+    config, tables = config_of(study), []
+    source = str(config.get("report", {}).get("reference_name", "reference"))
+    for case in study.children:
+        own = [row for row in rows if row.case == case]
+        compared = any(row.reference is not None for row in own)
+        header = ["learner", *[source] * compared, f"mean {score_name(study)}", "95% interval"]
+        cells = [
+            [
+                row.learner,
+                *[number(row.reference) + " *" * row.differs] * compared,
+                number(row.mean),
+                "-" if math.isnan(row.low) else f"{number(row.low)} to {number(row.high)}",
+                number(row.median),
+                f"{row.diverged}/{row.seeds}",
+                describe(row.setting),
+            ]
+            for row in own
+        ]
+        title = config.get("cases", {}).get(case, {}).get("title")
+        header += ["median", "diverged", "best setting"]
+        tables.append(Table(f"{title} ({case})" if title else case, header, cells))
+    return tables
+
+
+def notes_of(study: Any, rows: list[Row]) -> list[str]:
+    report = config_of(study).get("report", {})
+    notes = []
+    if differing := [f"{row.learner} in {row.case}" for row in rows if row.differs]:
+        notes.append(
+            f"* Further from the {report.get('reference_name', 'reference')} than two samples of "
+            f"our spread would be, 19 times in 20: {', '.join(differing)}."
+        )
+    if split := report.get("choose_on"):
+        notes.append(
+            f"Settings were chosen on the first {split} seeds, and are reported on the rest."
+        )
+    if any(row.diverged and row.setting is not None for row in rows):
+        notes.append("Where every setting diverged on some seed, the best by median is shown.")
+    notes += sorted({leaf.attrs.get("fallback", "") for leaf in study.leaves} - {""})
+    given = report.get("notes", [])
+    return notes + [str(note) for note in (given if isinstance(given, list) else [given])]
+
+
+def summary(study: Any) -> str:
+    """The tables of a study, as `tdjax run` prints them."""
+    rows, lines = summarise(study), []
+    for table in tables_of(study, rows):
+        widths = [max(map(len, column)) for column in zip(table.header, *table.cells)]
+        rule = ["-" * width for width in widths]
+        body = (
+            "  ".join(map(str.ljust, row, widths)) for row in [table.header, rule, *table.cells]
+        )
+        lines += [table.title, *(line.rstrip() for line in body), ""]
+    return "\n".join(lines + [textwrap.fill(note, 100) + "\n" for note in notes_of(study, rows)])

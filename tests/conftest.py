@@ -1,0 +1,21 @@
+import os
+
+import hypothesis
+import jax
+import pytest
+
+os.environ["MPLBACKEND"] = "Agg"
+hypothesis.settings.register_profile(
+    "quick", max_examples=15, deadline=None, derandomize=True, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "float32: run with JAX's default precision")
+
+
+@pytest.fixture(autouse=True)
+def precision(request):
+    with jax.enable_x64(request.node.get_closest_marker("float32") is None):
+        yield

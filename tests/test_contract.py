@@ -1,0 +1,90 @@
+"""What every exported learner must do. A new one is picked up from the list of exports."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, rows, stream, trees_close
+
+import tdjax as td
+
+EXPORTS = [getattr(td, name) for name in td.__all__]
+LEARNERS = [x for x in EXPORTS if isinstance(x, type) and issubclass(x, td.Learner)]
+LEARNERS.remove(td.Learner)
+pytestmark = pytest.mark.parametrize("kind", LEARNERS, ids=lambda kind: kind.__name__)
+
+
+def make(kind, lam=0.6, size=0.05):
+    needed = [f.name for f in dataclasses.fields(kind) if f.default is dataclasses.MISSING]
+    return kind(lam=lam, **dict.fromkeys(needed, td.Harmonic(size, 20)))
+
+
+def data(kind, **options):
+    return stream(off_policy=getattr(kind, "corrects_off_policy", True), **options)
+
+
+def test_scan_equals_steps_and_a_split_run_equals_the_whole(kind):
+    learner, transitions = make(kind), data(kind)
+    state, step = learner.init(3), jax.jit(kind.step)
+    for i in range(40):
+        state = step(learner, state, rows(transitions, i))
+    whole = td.run(learner, transitions)
+    half = td.run(learner, rows(transitions, slice(20)))
+    split = td.run(learner, rows(transitions, slice(20, None)), state=half)
+    assert np.abs(learner.estimate(whole).weights).min() > 0
+    trees_close(state, whole, rtol=1e-8, atol=1e-10)
+    trees_close(split, whole, rtol=1e-8, atol=1e-10)
+
+
+def test_jit_vmap_and_grad_with_one_trace(kind):
+    transitions, traces = data(kind), []
+
+    @jax.jit
+    def total(learner):
+        traces.append(1)
+        return td.fit(learner, transitions).weights.sum()
+
+    low, middle, high = (total(make(kind, lam, 0.05)) for lam in (0.6 - 1e-5, 0.6, 0.6 + 1e-5))
+    total(make(kind, 1, 1))
+    assert len(traces) == 1
+    both = jax.jit(jax.vmap(jax.value_and_grad(lambda lam: total(make(kind, lam)))))
+    values, slopes = both(jnp.array([0.6, 0.2]))
+    close(values, [middle, total(make(kind, 0.2))], rtol=1e-8)
+    close(slopes[0], (high - low) / 2e-5, rtol=1e-4)
+
+
+def test_dtype_is_kept_under_strict_rules(kind):
+    learner, transitions = (
+        make(kind, np.float64(0.5), jnp.float64(0.1)),
+        data(kind, dtype=np.float32),
+    )
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        fresh = learner.init(3, dtype=np.float32)
+        stepped = jax.eval_shape(learner.step, fresh, rows(transitions, 0))
+        estimate = jax.eval_shape(lambda: td.fit(learner, transitions))
+    assert [x.dtype for x in jax.tree.leaves(stepped)] == [x.dtype for x in jax.tree.leaves(fresh)]
+    assert np.float64 not in [x.dtype for x in jax.tree.leaves((fresh, estimate))]
+
+
+def test_warm_start(kind):
+    learner, weights = make(kind), np.array([1.0, -2.0, 3.0])
+    estimate = learner.estimate(learner.init(3, weights=weights))
+    close(estimate.weights, weights)
+    close(estimate.value(np.eye(3)[:2]), [1, -2])
+
+
+def test_fast_path_equals_plain_path_and_fit(kind):
+    seeds = [data(kind, seed=seed) for seed in range(3)]
+    stack = jax.tree.map(lambda *fields: np.stack(fields), *seeds)
+    grid = {"lam": [0, 0.3, 0.6, 0.9], "size": [0.01, 0.02, 0.05, 0.1]}
+    fast, plain = (
+        td.sweep(functools.partial(make, kind), grid, stack, path=path)
+        for path in ("fast", "plain")
+    )
+    assert (fast.attrs["path"], plain.attrs["path"]) == ("fast", "plain")
+    close(fast["weights"], plain["weights"], rtol=1e-7)
+    alone = td.fit(make(kind), seeds[2]).weights
+    close(fast["weights"].sel(lam=0.6, size=0.05, seed=2), alone, rtol=1e-7)
