@@ -10,7 +10,7 @@ import numpy as np
 
 import tdjax as td
 
-SEEDS, STEPS = 30, 2000
+SEEDS, STEPS = 30, 10_000
 LAMS = [0, 0.4, 0.7, 0.9, 1]
 SIZES = {
     "a0": [1e-3, 3e-3, 1e-2],

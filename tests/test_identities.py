@@ -66,8 +66,8 @@ def test_optax_counts_from_zero_and_harmonic_from_one():
 @pytest.mark.parametrize("done", [2**24, 2**31 - 2, 2**32 - 2, 2**40])
 def test_counts_and_schedules_stay_right_on_long_runs(done):
     learner, t = td.TD(alpha=td.Harmonic(1, 1e6)), td.Transition(np.eye(4), 1.0, np.eye(4), 0.0)
-    state = td.run(learner, t, learner.init(4)._replace(count=Count.of(done)))
-    assert int(state.count) == done + 4
+    state = td.run(learner, t, learner.init(4)._replace(steps=Count.of(done)))
+    assert int(state.steps) == done + 4
     close(state.weights, 1e6 / (1e6 + done + np.arange(1, 5)), rtol=1e-6)
 
 

@@ -93,12 +93,8 @@ class Program:
 
     def values(self, leaves: Sequence[Any]) -> dict[int, Any]:
         """The slots that are filled before any step has run."""
-        return {
-            slot: jnp.asarray(value.val, value.aval.dtype)
-            if isinstance(value, Literal)
-            else jnp.asarray(value)
-            for slot, value in self.constants.items()
-        } | dict(zip(self.inputs, leaves))
+        constants = {slot: _as_array(value) for slot, value in self.constants.items()}
+        return constants | dict(zip(self.inputs, leaves))
 
     def spread(self, marks: Any) -> dict[int, int]:
         """Give each slot the bitwise or of the marks on the inputs that it depends on."""
@@ -151,6 +147,12 @@ class Program:
 def run_steps(steps: Sequence[Step], values: dict[int, Any]) -> None:
     for step in steps:
         values.update(zip(step.outputs, step.bind(*(values[slot] for slot in step.inputs))))
+
+
+def _as_array(constant: Any) -> Any:
+    if type(constant) is Literal:
+        return jnp.asarray(constant.val, getattr(constant.aval, "dtype", None))
+    return jnp.asarray(constant)
 
 
 def _describe(value: Any) -> Any:

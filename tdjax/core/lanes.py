@@ -24,6 +24,8 @@ POINTWISE = frozenset(
     round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square
     stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )
+# Outside one native loop, a product this large is better left to the library.
+_LIBRARY_WORK = 600
 _SUMS = ("dot_general", "reduce_sum")
 
 
@@ -45,7 +47,7 @@ def run_lanes(
                 values[slot] = hold(values[slot])
                 computed.remove(slot)
         inputs = [values[slot] for slot in step.inputs]
-        values.update(zip(step.outputs, _run_step(step, inputs, flags, lanes)))
+        values.update(zip(step.outputs, _run_step(step, inputs, flags, lanes, hold is not None)))
         if hold and step.name in _SUMS and step.result.size > 1:  # A sum within a sum is slow too.
             values[step.outputs[0]] = hold(values[step.outputs[0]])
             computed.remove(step.outputs[0])
@@ -68,9 +70,11 @@ def _widen(value: Array, lanes: int) -> Array:
     return lax.broadcast_in_dim(value, (*value.shape, lanes), range(value.ndim))
 
 
-def _run_step(step: Step, inputs: list[Any], flags: list[bool], lanes: int) -> Sequence[Any]:
+def _run_step(
+    step: Step, inputs: list[Any], flags: list[bool], lanes: int, inline: bool
+) -> Sequence[Any]:
     name, params = step.name, step.equation.params
-    if name == "dot_general":
+    if name == "dot_general" and (inline or step.work < _LIBRARY_WORK):
         return [_dot(step, inputs, flags, lanes)]
     if not any(flags):
         return step.bind(*inputs)

@@ -18,6 +18,8 @@ from tdjax.core.lanes import POINTWISE
 
 _FOR_LOOPS = (
     ("xla_cpu_prefer_vector_width", 512),
+    # The highest level unrolls loops over 32 lanes, and then fails to vectorise them.
+    ("xla_backend_optimization_level", 2),
     # The fusions of this library cannot be emitted inside one native loop.
     ("xla_cpu_experimental_ynn_fusion_type", ""),
     ("xla_cpu_use_fusion_emitters", False),

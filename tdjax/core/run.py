@@ -30,16 +30,14 @@ def run(learner: Any, transitions: Transition, state: Any = None, *, weights: An
     [0.09, 0.1]
     """
     check_learner(learner)
-    if state is None:
-        transitions = as_stack(transitions)
-        features = transitions.features
-        state = initial_state(learner, features.shape[1], features.dtype, weights)
-    elif weights is not None:
+    if state is not None and weights is not None:
         raise InputError("Give state= to continue a run or weights= to start one, not both.")
-    else:
-        floats = [leaf for leaf in jax.tree.leaves(state) if is_float(leaf)]
-        transitions = as_stack(transitions, dtype=float_dtype(floats[0]) if floats else None)
-    state = _scan(cast(learner, transitions.features.dtype), state, transitions)
+    floats = [leaf for leaf in jax.tree.leaves(state) if is_float(leaf)]
+    stack = as_stack(transitions, dtype=float_dtype(floats[0]) if floats else None)
+    dtype = stack.features.dtype
+    if state is None:
+        state = initial_state(learner, stack.features.shape[1], dtype, weights)
+    state = _scan(cast(learner, dtype), state, stack)
     _warn_if_not_finite(learner, state)
     return state
 

@@ -39,7 +39,7 @@ class Harmonic(Schedule):
         check_range("Harmonic's power", self.power, 0)
 
     def __call__(self, step: ArrayLike) -> Float[Array, "..."]:
-        return self.initial * self.scale / (self.scale + jnp.power(step * 1.0, self.power))
+        return jnp.divide(self.initial * self.scale, self.scale + jnp.power(step * 1.0, self.power))
 
 
 class FromZero(eqx.Module):
@@ -52,8 +52,9 @@ StepSize = ArrayLike | Schedule | FromZero | Callable[[Any], Any]
 
 
 def as_step_size(value: Any) -> Any:
-    is_plain_function = callable(value) and not isinstance(value, eqx.Module)
-    return FromZero(value) if is_plain_function else as_leaf(value)
+    if isinstance(value, eqx.Module):
+        return value
+    return FromZero(value) if callable(value) else as_leaf(value)
 
 
 def check_step_size(name: str, value: StepSize) -> None:
@@ -64,7 +65,7 @@ def check_step_size(name: str, value: StepSize) -> None:
         check_range(name, value, 0)
 
 
-def step_size(size: StepSize, count: Count, weights: Array) -> Float[Array, ""]:
+def step_size(size: Any, count: Count, weights: Array) -> Float[Array, ""]:
     """The size of the step that follows `count` finished ones, in the dtype of `weights`."""
     if isinstance(size, Schedule):
         size = jax.tree.map(lambda leaf: like(leaf, weights), size)

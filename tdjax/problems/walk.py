@@ -46,8 +46,8 @@ class Walk(Stream):
         mdp = self.mdp
 
         def move(state: Array, draws: Any) -> tuple[Array, tuple[Array, Array, Array]]:
-            action = _pick(self.actions[state], draws[0])
-            reached = following = _pick(self.successors[state, action], draws[1])
+            action = _pick(self.actions, draws[0], state)
+            reached = following = _pick(self.successors, draws[1], state, action)
             if mdp.episodic:
                 following = jnp.where(mdp.terminal[reached], _pick(self.starts, draws[2]), reached)
             return following, (state, action, reached)
@@ -78,5 +78,11 @@ def _cumulative(probabilities: Array) -> Array:
     return jnp.where(sums == sums[..., -1:], 1, sums)
 
 
-def _pick(cumulative: Float[Array, " outcome"], draw: Float[Array, ""]) -> Array:
-    return (cumulative < draw).sum(dtype=jnp.uint32)
+def _pick(cumulative: Array, draw: Float[Array, ""], *row: Array) -> Array:
+    """The first outcome in a row whose cumulative probability reaches `draw`, by bisection."""
+    low, left = jnp.uint32(0), cumulative.shape[-1]
+    while left > 1:
+        half = left // 2
+        entry = lax.dynamic_slice(cumulative, (*row, low + half - 1), (1,) * cumulative.ndim)
+        low, left = jnp.where(entry.squeeze() < draw, low + half, low), left - half
+    return low

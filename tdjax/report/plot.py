@@ -106,7 +106,7 @@ def heatmap(result: Any, x: str, y: str, ax: Axes | None = None, *, by: By = "me
     bar = ax.figure.colorbar(
         image, ax=ax, label=_score_label(labelled, by), extend=extend, format="{x:g}"
     )
-    bar.minorformatter = "{x:g}" if high < 20 * low else ""
+    bar.ax.yaxis.set_minor_formatter("{x:g}" if high < 20 * low else "")
     ax.plot(*np.nonzero(np.isinf(loss))[::-1], "x", color="0.3")
     if values.count():
         ax.plot(

@@ -103,7 +103,7 @@ def mark_edge(ax: Axes, x: Any, marker: str, colour: str, row: float = 0) -> Non
 
 def legend(ax: Axes, looks: dict[str, dict[str, Any]], labels: Iterable[str]) -> None:
     entries = {literal(label): Line2D([], [], **looks[label]) for label in labels}
-    on_edge = {line.get_marker() for line in ax.lines if not line.get_clip_on()}
+    on_edge = [line.get_marker() for line in ax.lines if not line.get_clip_on()]
     for marker, meaning in (("x", "diverged"), ("^", "off the scale")):
         if marker in on_edge:
             entries[meaning] = Line2D(

@@ -44,7 +44,7 @@ class Job:
     def __init__(
         self, request: Request, swept: list[str], chosen: dict[str, Any], lift: bool = True
     ) -> None:
-        self.swept = swept
+        self.swept, self.learner_name = swept, ""
         self.shape = tuple(len(request.grid[name].values) for name in swept)
         scenes, self.world_arguments = scene_program(request.problem, request.weights)
         scene: Scene = scenes.result

@@ -58,14 +58,14 @@ def between_stops(
         return wrap(lambda: lax.fori_loop(first, end, lambda i, s: step(s, _at(items, i)), state))
 
     if score is None:
-        return run._replace(state=until(run.state, jnp.int32(0), _at(stops.bounds, stops.count)))
+        return run._replace(state=until(run.state, jnp.int32(0), _at(stops.bounds, stops.used)))
 
     def segment(j: Array, carry: Any) -> Any:
         state = until(carry[0], _at(stops.bounds, j), _at(stops.bounds, j + 1))
         return state, *_record(score(state), *_at((stops.in_window, stops.slot), j), *carry[1:])
 
     start = (run.state, jnp.zeros_like(run.total), run.curve)
-    return run.after(*lax.fori_loop(jnp.int32(0), stops.count, segment, start))
+    return run.after(*lax.fori_loop(jnp.int32(0), stops.used, segment, start))
 
 
 def step_by_step(step: Step, score: Score | None, run: Run, items: Any, marks: Any) -> Run:

@@ -134,7 +134,8 @@ class LanePath(Path):
 
     def over(self, function: Callable[..., Any], result_marks: Any, *arguments: Any) -> Any:
         plan = self.plan
-        setting, world, run, items = (*arguments, None, None)[:4]
+        setting, world, *rest = arguments
+        run, items = rest + [None] * (2 - len(rest))
         setting_marks, own_marks = self.marks.setting, (self.marks.world, self.marks.item)
         own, shared = eqx.partition((world, items), (_flags(own_marks[0]), True))
         own = jax.tree.map(lambda x: x.reshape(plan.groups, plan.seeds, *x.shape[1:]), own)

@@ -16,11 +16,13 @@ from tdjax.sweep.job import Job
 from tdjax.sweep.world import SEED
 
 # LLVM unrolls a loop over fewer lanes than this instead of vectorising it.
-_FEWEST_LANES = 48
+_FEWEST_LANES = 32
 _MOST_LANES = 128
 _CACHE_BYTES = 512 * 1024
 _CALL_NS = 5e7
 _CHUNK_BYTES = 4 * 2**20
+# No large power of two: rows that far apart would fight over the same cache sets.
+_CHUNKS = (5, 25, 125, 250, 500, 1000)
 _TASK_BYTES = 64 * 2**20
 _ACCELERATOR_BYTES = 2**30
 
@@ -58,8 +60,10 @@ def fast_plan(job: Job, seeds: int, steps: int, scored: float, workers: int) -> 
 
     def duration(plan: Plan) -> float:
         groups, blocks = _counts(plan, job.shape, seeds)
-        rounds = math.ceil(groups * blocks / workers)
-        return rounds * (costs.block(plan) + costs.gather(plan) / blocks)
+        # Workers that share a group's blocks each sample it anew.
+        sharing = min(blocks, max(1, workers // groups))
+        each = math.ceil(blocks / sharing) * costs.block(plan) + costs.gather(plan)
+        return math.ceil(groups * sharing / workers) * each
 
     plan = min(_lane_plans(job, seeds), key=duration)
     groups, blocks = _counts(plan, job.shape, seeds)
@@ -126,9 +130,10 @@ def _counts(plan: Plan, shape: tuple[int, ...], seeds: int) -> tuple[int, int]:
 
 
 def _chunk(job: Job, steps: int, seeds: int, cost: float) -> int:
-    """A power of two, so that runs of other lengths share the compiled program."""
-    most = min(1024, _CHUNK_BYTES / (seeds * _bytes(job.programs.item)), _CALL_NS / cost)
-    return 2 ** max(3, min(int(math.log2(max(1, most))), math.ceil(math.log2(steps))))
+    """One of a few lengths, so that runs of other lengths share the compiled program."""
+    most = min(_CHUNK_BYTES / (seeds * _bytes(job.programs.item)), _CALL_NS / cost)
+    fitting = [length for length in _CHUNKS if length <= most] or _CHUNKS[:1]
+    return next((length for length in fitting if length >= steps), fitting[-1])
 
 
 def _bytes(tree: Any) -> int:
@@ -174,4 +179,4 @@ class _Costs:
 
     def gather(self, plan: Plan) -> float:
         """The cost of sampling a step, and of turning it so that seeds lie along the lanes."""
-        return 40 * plan.seeds + (plan.seeds > 1) * 0.5 * plan.lanes * self._inputs
+        return (50 + self._inputs) * plan.seeds + (plan.seeds > 1) * 0.5 * plan.lanes * self._inputs

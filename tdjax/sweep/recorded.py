@@ -56,5 +56,5 @@ class Recorded(Problem):
         data: Any = self.truth(seed)
         steps = len(data.reward)
         horizon = 1 / jnp.maximum(1 - data.discount.mean(), 1 / steps)
-        some = self.data.features[seed, :: max(1, steps // 128)]  # pyright: ignore[reportIndexIssue]
+        some = jnp.asarray(self.data.features)[seed, :: max(1, steps // 128)]
         return beyond(estimate, weights, some, jnp.abs(data.reward).max() * horizon)

@@ -12,9 +12,9 @@ from tdjax.core.errors import InputError, check_choice
 
 
 class Stops(NamedTuple):
-    """The places in one chunk where the loop pauses to score. Only the first `count` are used."""
+    """The places in one chunk where the loop pauses to score. Past the first `used`, it is padding."""
 
-    count: Int[Array | np.ndarray, ""]
+    used: Int[Array | np.ndarray, ""]
     bounds: Int[Array | np.ndarray, " stop+1"]
     in_window: Bool[Array | np.ndarray, " stop"]
     slot: Int[Array | np.ndarray, " stop"]

@@ -1,7 +1,7 @@
 """All that a run takes from its seed: the problem, its stream, θ₀ and the metric's constants."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -37,7 +37,8 @@ def marked(tree: Any, mark: int) -> Any:
 
 def scene_program(problem: Problem, weights: Any) -> tuple[Program, tuple[Any, Any]]:
     """A program from (problem, weights, seed) to a scene, and its first two arguments."""
-    chooser = weights if callable(weights) else None
+    chooser: Any = weights if isinstance(weights, Callable) else None
+    given: Any = None if chooser else weights
 
     def scene(problem: Problem, weights: Any, seed: Any) -> Scene:
         drawn = problem.draw(seed)
@@ -49,9 +50,9 @@ def scene_program(problem: Problem, weights: Any) -> tuple[Program, tuple[Any, A
             weights = initial_weights(drawn.num_features, weights, drawn.dtype)
         return Scene(seed, drawn, drawn.stream(seed), weights)
 
-    if weights is not None and chooser is None:
-        weights = initial_weights(np.size(weights), weights, problem.dtype)
-    arguments = (problem, None if chooser else weights)
+    if given is not None:
+        given = initial_weights(np.size(given), given, problem.dtype)
+    arguments = (problem, given)
 
     def trace() -> Program:
         return Program(scene, *arguments, np.uint32(0))

@@ -26,7 +26,7 @@ class TwoWeightState(NamedTuple):
     helper: Float[Array, " feature"]
     trace: Float[Array, " feature"]
     decay: Float[Array, ""]
-    count: Count
+    steps: Count
 
 
 class TwoWeightLearner(GradientLearner):
@@ -52,7 +52,7 @@ class TwoWeightLearner(GradientLearner):
         weights: Float[Array, " feature"],
     ) -> TwoWeightState:
         """w += β(δ⁺z − (φ·w)φ), where δ⁺ is the error of the new `weights`."""
-        beta = step_size(self.beta, state.count, weights)
+        beta = step_size(self.beta, state.steps, weights)
         error, predicted = t.error(weights), t.features @ state.helper
         helper = state.helper + beta * error * trace - beta * predicted * t.features
-        return TwoWeightState(weights, helper, trace, t.next_decay, state.count.plus(1))
+        return TwoWeightState(weights, helper, trace, t.next_decay, state.steps.plus(1))

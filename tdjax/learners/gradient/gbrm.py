@@ -17,7 +17,7 @@ class GBRMState(NamedTuple):
     correction_trace: Float[Array, " feature"]
     error_trace: Float[Array, ""]
     decay: Float[Array, ""]
-    count: Count
+    steps: Count
 
 
 class GBRM(GradientLearner):
@@ -46,7 +46,7 @@ class GBRM(GradientLearner):
 
     def step(self, state: GBRMState, transition: Transition) -> GBRMState:
         t = self.terms(transition, state.weights)
-        alpha = step_size(self.alpha, state.count, state.weights)
+        alpha = step_size(self.alpha, state.steps, state.weights)
         error, decay = t.error(state.weights), state.decay
         correction = t.correction * t.next_features + (1 - t.own_weight) * t.features
         trace = decay * state.trace + t.features
@@ -56,5 +56,5 @@ class GBRM(GradientLearner):
         direction = trace + mass * correction - correction_trace
         weights = state.weights + alpha * error * direction - alpha * error_trace * correction
         return GBRMState(
-            weights, trace, mass, correction_trace, error_trace, t.next_decay, state.count.plus(1)
+            weights, trace, mass, correction_trace, error_trace, t.next_decay, state.steps.plus(1)
         )

@@ -22,7 +22,7 @@ class GTD2(TwoWeightLearner):
 
     def step(self, state: TwoWeightState, transition: Transition) -> TwoWeightState:
         t = self.terms(transition, state.weights)
-        alpha = step_size(self.alpha, state.count, state.weights)
+        alpha = step_size(self.alpha, state.steps, state.weights)
         trace = state.decay * state.trace + t.features
         predicted, correction = t.features @ state.helper, t.correction * (trace @ state.helper)
         weights = (

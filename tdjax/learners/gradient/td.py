@@ -14,7 +14,7 @@ class TDState(NamedTuple):
     weights: Float[Array, " feature"]
     trace: Float[Array, " feature"]
     decay: Float[Array, ""]
-    count: Count
+    steps: Count
 
 
 class TD(GradientLearner):
@@ -42,7 +42,7 @@ class TD(GradientLearner):
 
     def step(self, state: TDState, transition: Transition) -> TDState:
         t = self.terms(transition, state.weights)
-        alpha = step_size(self.alpha, state.count, state.weights)
+        alpha = step_size(self.alpha, state.steps, state.weights)
         trace = state.decay * state.trace + t.features
         weights = state.weights + alpha * t.error(state.weights) * trace
-        return TDState(weights, trace, t.next_decay, state.count.plus(1))
+        return TDState(weights, trace, t.next_decay, state.steps.plus(1))

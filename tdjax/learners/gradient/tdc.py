@@ -22,7 +22,7 @@ class TDC(TwoWeightLearner):
 
     def step(self, state: TwoWeightState, transition: Transition) -> TwoWeightState:
         t = self.terms(transition, state.weights)
-        alpha = step_size(self.alpha, state.count, state.weights)
+        alpha = step_size(self.alpha, state.steps, state.weights)
         trace = state.decay * state.trace + t.features
         error, correction = t.error(state.weights), t.correction * (trace @ state.helper)
         weights = state.weights + alpha * error * trace - alpha * correction * t.next_features
