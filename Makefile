@@ -18,10 +18,11 @@ lint: $(VENV)/.installed-test $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.installed
-	$(BIN)/python benchmarks/grids.py $(ARGS)
+	$(BIN)/python benchmarks/grids.py
+	$(BIN)/python benchmarks/studies.py
 
 figures: $(VENV)/.installed
-	for script in experiments/*.py; do $(BIN)/python $$script --overwrite $(ARGS) || exit 1; done
+	for script in $(filter-out %/common.py,$(wildcard experiments/*.py)); do $(BIN)/python $$script --overwrite $(ARGS) || exit 1; done
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tdjax needs Python 3.11 or newer: make PYTHON=python3.11")'

@@ -64,8 +64,8 @@ def compare(name, make, grid, dtype):
     np.testing.assert_allclose(ours.reshape(theirs.shape), theirs, atol=tolerance)
     per_update = 1e9 / (theirs[..., 0].size * STEPS)
     print(
-        f"{name:5} {dtype.__name__}  tdjax {fast * per_update:6.1f} ns  plain {slow * per_update:6.1f}"
-        f" ns  ratio {slow / fast:4.1f}  (tdjax compiled for {compiling:.1f} s)"
+        f"{name:5} {dtype.__name__}  tdjax {fast * per_update:6.1f} ns  plain "
+        f"{slow * per_update:6.1f} ns  ratio {slow / fast:4.1f}  (compiled for {compiling:.1f} s)"
     )
 
 

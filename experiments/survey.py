@@ -1,10 +1,7 @@
 """Tables 3 to 6 and Figures 1 to 5 of Geist & Scherrer (2014)."""
 
-import argparse
-from pathlib import Path
-
-import jax
 import matplotlib.pyplot as plt
+from common import run
 
 import tdjax as td
 
@@ -40,7 +37,7 @@ def learning_curves(case, tables, seeds, steps):
     }
 
 
-def main(out: Path, quick: bool, overwrite: bool):
+def main(out, quick, overwrite):
     changes = {"only": ["small_on", "LSTD", "TD"], "seeds": 2, "steps": 100} if quick else {}
     study = td.run_study("survey_tables", out, changes=changes, overwrite=overwrite)
     print(td.summary(study))
@@ -48,7 +45,7 @@ def main(out: Path, quick: bool, overwrite: bool):
     figure, axes = plt.subplots(2, 2, figsize=(13, 8), layout="constrained")
     for ax, (case, tables) in zip(axes.flat, study.children.items()):
         td.plot.sensitivity(tables, "lam", ax).set_title(case)
-    figure.savefig(out / "figure1.png")
+    yield 1, figure
 
     for number, (case, tables) in enumerate(study.children.items(), 2):
         curves = learning_curves(case, tables, *((2, 100) if quick else (100, 100_000)))
@@ -61,14 +58,8 @@ def main(out: Path, quick: bool, overwrite: bool):
         td.plot.curves(deviations, axes[1], band=None)
         axes[1].set(title="standard deviation", ylabel="standard deviation of the error")
         td.plot.curves(curves, axes[2], by="median", band=None).set_title("median")
-        figure.savefig(out / f"figure{number}.png")
-    print(f"Wrote the figures to {out}")
+        yield number, figure
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("results/survey"))
-    parser.add_argument("--quick", action="store_true", help="a tiny run, to check the script")
-    parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
-    with jax.enable_x64():
-        main(**vars(parser.parse_args()))
+    run(main, __doc__, "survey")

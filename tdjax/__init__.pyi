@@ -7,9 +7,13 @@ from .core.results import best as best
 from .core.run import fit as fit
 from .core.run import run as run
 from .core.schedules import Harmonic as Harmonic
+from .core.schedules import HoldThenDecay as HoldThenDecay
+from .core.schedules import Piecewise as Piecewise
 from .core.storage import load as load
 from .core.storage import save as save
 from .core.transition import Transition as Transition
+from .learners.average.average_td import AverageTD as AverageTD
+from .learners.average.implicit_average_td import ImplicitAverageTD as ImplicitAverageTD
 from .learners.gradient.gbrm import GBRM as GBRM
 from .learners.gradient.gtd2 import GTD2 as GTD2
 from .learners.gradient.td import TD as TD
@@ -18,11 +22,16 @@ from .learners.least_squares.brm import BRM as BRM
 from .learners.least_squares.fpkf import FPKF as FPKF
 from .learners.least_squares.lspe import LSPE as LSPE
 from .learners.least_squares.lstd import LSTD as LSTD
+from .problems import features as features
+from .problems.average_chains import AverageBoyanChain as AverageBoyanChain
+from .problems.average_chains import RandomRewardProcess as RandomRewardProcess
+from .problems.control.access_control import AccessControl as AccessControl
+from .problems.control.environment import Environment as Environment
+from .problems.control.pendulum import Pendulum as Pendulum
+from .problems.control.sarsa import Sarsa as Sarsa
 from .problems.finite import FiniteMDP as FiniteMDP
 from .problems.garnet import Garnet as Garnet
 from .report import plot as plot
 from .report.tables import summary as summary
 from .sweep.arrays import sweep_arrays as sweep_arrays
 from .sweep.labelled import sweep as sweep
-
-__version__: str

@@ -8,6 +8,8 @@ import pytest
 from helpers import close
 
 import tdjax as td
+from tdjax.cli.config import read, shipped
+from tdjax.cli.design import check_layout, requests_of
 from tdjax.cli.main import main
 
 CONFIG = """
@@ -106,6 +108,13 @@ def test_config_encodings(config, encoding):
             td.run_study(config)
     else:
         assert td.run_study(config, changes={"only": "wild"}).attrs["config_text"] == CONFIG
+
+
+@pytest.mark.parametrize("name", shipped())
+def test_every_shipped_config_is_sound(name):
+    settings = read(shipped()[name])[0]
+    check_layout(settings)
+    assert len(requests_of(settings)) == len(settings["cases"]) * len(settings["learners"])
 
 
 def test_list_and_unknown_names(config, capsys):

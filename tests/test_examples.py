@@ -12,7 +12,7 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text()
 ]
-SCRIPTS = sorted(ROOT.glob("experiments/*.py"))
+SCRIPTS = sorted(set(ROOT.glob("experiments/*.py")) - {ROOT / "experiments/common.py"})
 pytestmark = pytest.mark.float32
 
 
@@ -31,5 +31,6 @@ def test_page(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
 def test_experiment(script, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--out", str(tmp_path)])
+    monkeypatch.syspath_prepend(script.parent)
     runpy.run_path(str(script), run_name="__main__")
     assert len(list(tmp_path.glob("figure*.png"))) >= 1

@@ -96,9 +96,10 @@ def _grid(table: dict[str, Any], where: str) -> dict[str, Any]:
 
 def _values(values: Any, where: str) -> Any:
     """A list, one value, or a call such as { type = "numpy:linspace", … }."""
-    return (
-        Recipe(values, where, {}, False).build({}) if isinstance(values, dict) else _listed(values)
-    )
+    if not isinstance(values, dict):
+        return _listed(values)
+    computed = Recipe(values, where, {}, False).build({})
+    return [float(f"{value:.12g}") for value in computed]  # 0.3, not 0.30000000000000004
 
 
 def _listed(value: Any) -> list[Any]:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from tdjax.core.checks import check_count, is_traced
+from tdjax.core.checks import check_count
 from tdjax.core.errors import check_choice
 from tdjax.core.learner import initial_state
 from tdjax.core.precision import float_dtype, full_precision
-from tdjax.core.random import Seed, check_seed
+from tdjax.core.random import Seed, as_seed
 
 Metric = Callable[..., Float[Array, ""]]
 
@@ -43,6 +43,10 @@ class Problem(eqx.Module):
     """
 
     metrics: ClassVar[Mapping[str, Metric]] = {}
+    # What a curve shows in place of a metric that is too noisy to read at one step.
+    curve_metrics: ClassVar[Mapping[str, Metric]] = {}
+    # For a metric that can lack a value, and then holds NaN: when that is.
+    undefined_when: ClassVar[Mapping[str, str]] = {}
     score_name: ClassVar[str] = "error"
     higher_is_better: ClassVar[bool] = False
     default_window: ClassVar[float | None] = None
@@ -53,9 +57,7 @@ class Problem(eqx.Module):
 
     def sample(self, steps: int, seed: Seed = 0) -> Any:
         """The first `steps` transitions that `seed` sees, here and in every sweep."""
-        if isinstance(seed, int | np.integer) and not is_traced(seed):
-            seed = np.uint32(check_seed(seed))
-        return _sample(self, seed, check_count("steps", steps))
+        return _sample(self, as_seed(seed), check_count("steps", steps))
 
     def score(self, estimate: Any, metric: str | None = None) -> Float[Array, ""]:
         """How good an estimate is, by one of the problem's named metrics."""

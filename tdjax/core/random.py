@@ -38,11 +38,19 @@ def check_seed(seed: Any) -> int:
     return seed
 
 
+def as_seed(seed: Any) -> Any:
+    """A key or a traced seed as it is; any other, checked, as an array."""
+    return seed if _is_key(seed) or is_traced(seed) else np.array(check_seed(seed), np.uint32)
+
+
+def _is_key(seed: Any) -> bool:
+    return jnp.issubdtype(getattr(seed, "dtype", int), jax.dtypes.prng_key)
+
+
 def source(seed: Any, use: Use) -> Source:
-    if jnp.issubdtype(getattr(seed, "dtype", int), jax.dtypes.prng_key):
+    if _is_key(seed):
         return jax.random.bits(jax.random.fold_in(seed, int(use)), (2,), jnp.uint32)
-    seed = seed if is_traced(seed) else np.uint32(check_seed(seed))
-    return jnp.stack([jnp.asarray(seed, jnp.uint32), jnp.uint32(int(use))])
+    return jnp.stack([jnp.asarray(as_seed(seed), jnp.uint32), jnp.uint32(int(use))])
 
 
 def key_for(seed: Any, use: Use) -> PRNGKeyArray:
@@ -68,9 +76,13 @@ def step_uniforms(
     words: Source, done: Count, steps: int, dtype: DTypeLike
 ) -> tuple[Float[Array, " steps"], Float[Array, " steps"]]:
     """Two uniforms for each of the steps that follow `done`."""
-    counts = done.plus(jnp.arange(steps, dtype=jnp.uint32))
-    first, second = threefry2x32_p.bind(*(jnp.broadcast_to(w, (steps,)) for w in words), *counts)
+    first, second = step_bits(words, done, steps)
     return _to_unit(first, dtype), _to_unit(second, dtype)
+
+
+def step_bits(words: Source, done: Count, steps: int) -> list[UInt32[Array, " steps"]]:
+    counts = done.plus(jnp.arange(steps, dtype=jnp.uint32))
+    return threefry2x32_p.bind(*(jnp.broadcast_to(word, (steps,)) for word in words), *counts)
 
 
 def _to_unit(bits: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:

@@ -11,6 +11,7 @@ from jax import lax
 from tdjax.core.checks import is_traced
 from tdjax.core.errors import InputError, TdjaxWarning
 from tdjax.core.learner import check_learner, checked_step, initial_state
+from tdjax.core.on_policy import check_ratios
 from tdjax.core.precision import cast, float_dtype, full_precision, is_float
 from tdjax.core.transition import Transition, as_stack
 
@@ -34,6 +35,7 @@ def run(learner: Any, transitions: Transition, state: Any = None, *, weights: An
         raise InputError("Give state= to continue a run or weights= to start one, not both.")
     floats = [leaf for leaf in jax.tree.leaves(state) if is_float(leaf)]
     stack = as_stack(transitions, dtype=float_dtype(floats[0]) if floats else None)
+    check_ratios(learner, stack.rho)
     dtype = stack.features.dtype
     if state is None:
         state = initial_state(learner, stack.features.shape[1], dtype, weights)

@@ -1,7 +1,8 @@
 """Step sizes: a number, one of these schedules, or any optax schedule."""
 
 import abc
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.count import Count
+from tdjax.core.errors import InputError
 from tdjax.core.precision import like
+
+
+def _as_leaves(values: Any) -> tuple[Any, ...]:
+    return tuple(map(as_leaf, values))
 
 
 class Schedule(eqx.Module):
@@ -40,6 +46,61 @@ class Harmonic(Schedule):
 
     def __call__(self, step: ArrayLike) -> Float[Array, "..."]:
         return jnp.divide(self.initial * self.scale, self.scale + jnp.power(step * 1.0, self.power))
+
+
+class HoldThenDecay(Schedule):
+    """Hold for `hold` steps, then decay as initial / (offset + n)^power for n = 1, 2, …
+
+    The size held is initial / max(1, offset).
+
+    >>> import tdjax as td
+    >>> schedule = td.HoldThenDecay(3, hold=2, power=1)
+    >>> [float(schedule(step)) for step in (1, 2, 3, 4, 5)]
+    [3.0, 3.0, 3.0, 1.5, 1.0]
+    """
+
+    initial: Float[ArrayLike, ""] = eqx.field(converter=as_leaf)
+    hold: Float[ArrayLike, ""] = eqx.field(converter=as_leaf)
+    power: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=1.0)
+    offset: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.0)
+
+    def __check_init__(self) -> None:
+        for name in ("initial", "hold", "power", "offset"):
+            check_range(f"HoldThenDecay's {name}", getattr(self, name), 0)
+
+    def __call__(self, step: ArrayLike) -> Float[Array, "..."]:
+        since = jnp.subtract(step * 1.0, self.hold)
+        decayed = jnp.power(self.offset + jnp.maximum(since, 1), self.power)
+        return self.initial / jnp.where(since > 0, decayed, jnp.maximum(self.offset, 1))
+
+
+class Piecewise(Schedule):
+    """`values[0]` at first, then `values[k]` once `after[k − 1]` steps are done.
+
+    >>> import tdjax as td
+    >>> [float(td.Piecewise([0.5, 0.25], after=[2])(step)) for step in (1, 2, 3)]
+    [0.5, 0.5, 0.25]
+    """
+
+    values: Sequence[Float[ArrayLike, ""]] = eqx.field(converter=_as_leaves)
+    after: Sequence[Float[ArrayLike, ""]] = eqx.field(converter=_as_leaves)
+
+    def __check_init__(self) -> None:
+        if len(self.values) != len(self.after) + 1:
+            raise InputError(
+                f"Piecewise has {len(self.values)} values and {len(self.after)} changes. "
+                "Give one more value than steps in `after`."
+            )
+        for value in self.values:
+            check_range("Piecewise's values", value, 0)
+        for earlier, later in itertools.pairwise((0.0, *self.after)):
+            check_range("the gap between the steps in Piecewise's after", later - earlier, 0)
+
+    def __call__(self, step: ArrayLike) -> Float[Array, "..."]:
+        size = jnp.asarray(self.values[0])
+        for value, done in zip(self.values[1:], self.after):
+            size = jnp.where(jnp.greater(step, done), value, size)
+        return size
 
 
 class FromZero(eqx.Module):

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, DTypeLike, Float
@@ -40,7 +41,7 @@ class Transition(NamedTuple):
 def as_stack(data: Transition, axes: tuple[int, ...] = (1,), dtype: DTypeLike | None = None) -> Any:
     """Check a stack with one of the allowed numbers of leading `axes`, and fill in its scalars.
 
-    Concrete data stays on the host, and its scalar fields become views rather than copies.
+    Concrete data stays where it is, and its scalar fields become views rather than copies.
     """
     if not (isinstance(data, tuple) and getattr(data, "_fields", ())[:6] == Transition._fields):
         raise InputError(
@@ -64,8 +65,11 @@ def as_stack(data: Transition, axes: tuple[int, ...] = (1,), dtype: DTypeLike | 
             )
     _check_values(fields)
     for name, value in fields.items():
+        if name in _VECTORS and isinstance(given := getattr(data, name), jax.Array):
+            value = given  # Already on the device.
         library = jnp if is_traced(value) else np
-        value = value.astype(bool if name == "last" else dtype, copy=False)
+        with np.errstate(over="ignore"):
+            value = value.astype(bool if name == "last" else dtype, copy=False)
         fields[name] = value if name in _VECTORS else library.broadcast_to(value, shape[:-1])
     return type(data)(**fields)
 
@@ -84,7 +88,7 @@ def _check_values(fields: dict[str, Any]) -> None:
     known = {name: value for name, value in fields.items() if not is_traced(value)}
     largest = np.finfo(float_dtype(fields["features"])).max
     for name, value in known.items():
-        if name == "last" or -largest <= value.min() <= value.max() <= largest:
+        if value.dtype.kind != "f" or np.vdot(value, value) <= largest:  # The quickest look.
             continue
         bad = ~(np.abs(value) <= largest)
         if name == "next_features":  # Padding after a termination may hold anything.

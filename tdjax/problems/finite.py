@@ -10,10 +10,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from tdjax.core.checks import check_range, is_traced
 from tdjax.core.errors import InputError, check_choice
+from tdjax.core.on_policy import refuse_off_policy
 from tdjax.core.precision import float_dtype
 from tdjax.core.problem import Metric, Problem, beyond
 from tdjax.core.random import Seed
-from tdjax.problems import exact, metrics, tables
+from tdjax.problems import average, exact, metrics, tables
 from tdjax.problems.walk import Walk
 
 
@@ -52,8 +53,10 @@ class FiniteMDP(Problem):
     episodic: bool = eqx.field(static=True)
     # Found while the tables are concrete, so that the errors they cause survive tracing.
     endless_state: int | None = eqx.field(static=True)
+    separate_states: tuple[int, ...] | None = eqx.field(static=True)
 
     metrics: ClassVar[Mapping[str, Metric]] = metrics.BY_NAME
+    undefined_when: ClassVar[Mapping[str, str]] = {"average_loss": average.SEVERAL_CLASSES}
 
     def __init__(
         self,
@@ -92,14 +95,17 @@ class FiniteMDP(Problem):
         rows = (slice(None), 0) if actions == 1 else ...  # Errors index a chain as it was given.
         transitions = tables.as_probabilities("transitions", transitions[rows], unused[rows])
         transitions = transitions.reshape(states, actions, states)
-        self.endless_state = _endless_state(transitions, target, terminal, discount)
+        start = _start(start, terminal)
+        self.endless_state, self.separate_states = tables.dead_ends(
+            transitions, target, terminal, start, discount
+        )
         if initial_weights is not None:
             initial_weights = jnp.asarray(
                 tables.as_table("initial_weights", initial_weights, {"(features,)": (width,)}),
                 dtype,
             )
         self.initial_weights = initial_weights
-        self.start = jnp.asarray(_start(start, terminal), dtype)
+        self.start = jnp.asarray(start, dtype)
         self.terminal = jnp.asarray(terminal)
         self.transitions, self.rewards, self.features, self.discount, self.target, self.behavior = (
             jnp.asarray(table, dtype)
@@ -143,6 +149,21 @@ class FiniteMDP(Problem):
         check_choice("weighting", weighting, ("target", "error"))
         return exact.residual_limit(self, lam, weighting)
 
+    def gain(self) -> Float[Array, ""]:
+        """The target policy's long-run reward per step. The discount plays no part."""
+        return average.gain_and_values(self)[0]
+
+    def differential_values(self) -> Float[Array, " state"]:
+        """The expected sum of (reward − gain) from each state, with zero stationary mean."""
+        return average.gain_and_values(self)[1]
+
+    def default_metric(self, estimate: Any) -> str:
+        return "average_loss" if hasattr(estimate, "average_reward") else "rms"
+
+    def check(self, learner: Any) -> None:
+        if not np.allclose(self.target, self.behavior, rtol=1e-6, atol=0):
+            refuse_off_policy(learner, "the problem's behavior differs from its target")
+
     def stream(self, seed: Seed) -> Walk:
         return Walk(self, seed)
 
@@ -184,13 +205,3 @@ def _start(start: Any, terminal: Any) -> Any:
         state = np.flatnonzero(terminal & (start != 0))[0]
         raise InputError(f"start[{state}] is not 0, but that state is terminal. Start elsewhere.")
     return tables.as_probabilities("start", start)
-
-
-def _endless_state(transitions: Any, target: Any, terminal: Any, discount: Any) -> int | None:
-    """A state whose undiscounted return never ends, if the tables show one."""
-    if is_traced((transitions, target, terminal, discount)) or discount < 1:
-        return None
-    moves = ((transitions > 0) & (target > 0)[..., None]).any(1) & ~terminal[:, None]
-    return next(
-        (int(each[0]) for each in tables.closed_classes(moves) if not terminal[each[0]]), None
-    )

@@ -1,5 +1,7 @@
 """Random MDPs."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
@@ -8,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from tdjax.core import random
 from tdjax.core.checks import as_leaf, check_count, check_flag, check_range
 from tdjax.core.errors import InputError
+from tdjax.core.on_policy import refuse_off_policy
 from tdjax.core.problem import Problem
 from tdjax.core.random import Seed, Use
 from tdjax.problems.finite import FiniteMDP
@@ -42,6 +45,10 @@ class Garnet(Problem):
             )
         check_flag("off_policy", self.off_policy)
         check_range("discount", self.discount, 0, 1, below=True)
+
+    def check(self, learner: Any) -> None:
+        if self.off_policy:
+            refuse_off_policy(learner, "this Garnet has off_policy=True")
 
     def draw(self, seed: Seed = 0) -> FiniteMDP:
         states, actions = int(self.states), int(self.actions)

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from tdjax.problems import exact
+from tdjax.core.errors import InputError
+from tdjax.problems import average, exact
 
 if TYPE_CHECKING:
     from tdjax.problems.finite import FiniteMDP
@@ -29,11 +30,39 @@ def projected_bellman(estimate: Any, mdp: "FiniteMDP") -> Float[Array, ""]:
     """‖Π(R + γPΦθ − Φθ)‖ in the behaviour's weighting: the root of the one-step MSPBE."""
     moves, rewards = exact.chain(mdp)
     root = jnp.sqrt(exact.stationary(mdp))
-    basis, sizes, _ = jnp.linalg.svd(root[:, None] * mdp.features, full_matrices=False)
-    spanned = sizes > sizes[0] * max(mdp.features.shape) * jnp.finfo(mdp.dtype).eps
-    project = jnp.where(spanned, basis, 0).T * root
+    weighted = root[:, None] * mdp.features
+    project = _basis(weighted, jnp.linalg.norm(weighted)).T * root
     differences = mdp.features - mdp.discount * moves @ mdp.features
     return _length((project @ differences) @ estimate.weights - project @ rewards)
+
+
+def average_loss(estimate: Any, mdp: "FiniteMDP") -> Float[Array, ""]:
+    """(ω − ω*)² + ‖Π(θ − θ*)‖², the loss of Kim, Cho & Laber.
+
+    θ* fits the differential values. Π drops the directions of θ that move every state's value
+    alike, or none at all.
+    """
+    _require(estimate, "average_reward", "average_loss", "AverageTD")
+    gain, values = average.gain_and_values(mdp)
+    live = jnp.where(mdp.terminal[:, None], 0, 1)
+    centred = live * (mdp.features - exact.state_weights(mdp, weighted=False) @ mdp.features)
+    directions = _basis(centred.T, jnp.linalg.norm(mdp.features)).T
+    miss = directions @ estimate.weights - directions @ exact.project(mdp, values, weighted=False)
+    return (estimate.average_reward - gain) ** 2 + miss @ miss
+
+
+def _require(estimate: Any, attribute: str, metric: str, example: str) -> None:
+    if not hasattr(estimate, attribute):
+        raise InputError(
+            f"The metric {metric!r} needs an estimate with .{attribute}. Use a learner such as "
+            f"{example}, or another metric."
+        )
+
+
+def _basis(columns: Array, scale: Array) -> Array:
+    """Orthonormal columns with the same span, padded with zeros. Rounding is judged by `scale`."""
+    basis, sizes, _ = jnp.linalg.svd(columns, full_matrices=False)
+    return jnp.where(sizes > scale * max(columns.shape) * jnp.finfo(sizes.dtype).eps, basis, 0)
 
 
 def _value_error(estimate: Any, mdp: "FiniteMDP", weighted: bool) -> Float[Array, ""]:
@@ -52,4 +81,6 @@ def _length(vector: Array) -> Float[Array, ""]:
     return jnp.sqrt(vector @ vector)
 
 
-BY_NAME = {metric.__name__: metric for metric in (rms, weighted_rms, projected_bellman)}
+BY_NAME = {
+    metric.__name__: metric for metric in (rms, weighted_rms, projected_bellman, average_loss)
+}

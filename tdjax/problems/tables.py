@@ -65,7 +65,24 @@ def check_coverage(target: Any, behavior: Any) -> None:
         )
 
 
-def closed_classes(moves: Bool[np.ndarray, "state state"]) -> list[np.ndarray]:
+def dead_ends(
+    transitions: Any, target: Any, terminal: Any, start: Any, discount: Any
+) -> tuple[int | None, tuple[int, ...] | None]:
+    """A state whose undiscounted return never ends, and states from two closed classes.
+
+    Traced tables hide both, unless nothing can end at all.
+    """
+    undiscounted = not is_traced(discount) and discount == 1
+    if is_traced((transitions, target, terminal, start)):
+        return 0 if undiscounted and not is_traced(terminal) and not terminal.any() else None, None
+    moves = ((transitions > 0) & (target > 0)[..., None]).any(1) & ~terminal[:, None]
+    endless = (int(each[0]) for each in _closed_classes(moves) if not terminal[each[0]])
+    restarting = moves | np.outer(terminal, start > 0)
+    separate = tuple(int(each[0]) for each in _closed_classes(restarting))
+    return next(endless, None) if undiscounted else None, separate[:2] if separate[1:] else ()
+
+
+def _closed_classes(moves: Bool[np.ndarray, "state state"]) -> list[np.ndarray]:
     """The sets of states that a chain, once inside, never leaves."""
     from scipy.sparse.csgraph import connected_components
 

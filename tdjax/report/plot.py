@@ -61,8 +61,13 @@ def curves(
     return _finish(ax, "step", labelled, looks, by)
 
 
-def sensitivity(result: Any, name: str, ax: Axes | None = None, *, by: By = "mean") -> Axes:
-    """The score against one hyperparameter, with the others at their best for each value."""
+def sensitivity(
+    result: Any, name: str, ax: Axes | None = None, *, by: By = "mean", reach: float = 30
+) -> Axes:
+    """The score against one hyperparameter, with the others at their best for each value.
+
+    Errors more than `reach` times a typical best are marked as off the scale.
+    """
     everything = _by_label(result)
     check_choice(
         "name", name, {n for each in everything.values() for n in results.setting_names(each)}
@@ -70,7 +75,7 @@ def sensitivity(result: Any, name: str, ax: Axes | None = None, *, by: By = "mea
     labelled = {label: each for label, each in everything.items() if name in each.dims}
     ax, looks = style.new_axes(ax), style.styles(everything)
     lines = {label: _best_along(each, name, by) for label, each in labelled.items()}
-    top = style.fit_scores(ax, [line[1] for line in lines.values()], _maximise(labelled))
+    top = style.fit_scores(ax, [line[1] for line in lines.values()], _maximise(labelled), reach)
     for row, (label, (x, centre, low, high, diverged)) in enumerate(lines.items()):
         colour, edge = looks[label]["color"], _row(row, labelled)
         ax.plot(x, centre, markevery=max(1, len(x) // 20), **looks[label])

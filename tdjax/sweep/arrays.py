@@ -74,7 +74,7 @@ def _run(job: Job, request: Request) -> dict[str, Array]:
         return path.advance(loop.step_by_step, setting, world, run, items, at), cursors
 
     run = path.start(setting, world)
-    at_start = path.finish(setting, world, run)["score"] if 0 in scoring.curve else None
+    at_start = path.finish(setting, world, run)["point"] if 0 in scoring.curve else None
     whole, rest = divmod(scoring.steps, chunk)
     carry = lax.scan(
         jax.checkpoint(lambda carry, done: (advance(carry, done, chunk), None), prevent_cse=False),  # pyright: ignore[reportPrivateImportUsage]

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from tdjax.core.errors import InputError
 from tdjax.core.native import on_cpu
 from tdjax.core.precision import full_precision
 from tdjax.sweep.job import Job, Setting
 from tdjax.sweep.kernels import Kernels
 from tdjax.sweep.plan import Plan, setting_order
 from tdjax.sweep.request import Request
+from tdjax.sweep.world import World
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -62,6 +64,8 @@ def run_tasks(
     def work(task: Task) -> dict[str, np.ndarray]:
         setting = jax.device_put(settings_at(job, request, task.settings))
         world = job.worlds.of(request.seeds[task.seeds], shared)
+        if job.undefined_when:
+            _check_defined(job, world, request.seeds[task.seeds])
         runs = len(set(task.seeds)) * len(set(task.settings))
         run, cursors = kernels.start(setting, world)
         for done in range(0, scoring.steps, chunk):
@@ -81,6 +85,17 @@ def run_tasks(
         yield from in_threads(work, tasks)
     finally:
         abandoned.set()
+
+
+def _check_defined(job: Job, world: World, seeds: np.ndarray) -> None:
+    """A problem drawn inside a program cannot raise, so its metric marks the fault with NaN."""
+    for constant, own in zip(world.constants, job.worlds.marks.constants):
+        if (faults := np.isnan(constant)).any():
+            seed = seeds[np.argwhere(faults)[0, 0] if own else 0]
+            raise InputError(
+                f"{job.metric_name} is not defined on the problem of seed {seed}: "
+                f"{job.undefined_when}. Leave that seed out, or use another metric."
+            )
 
 
 def in_threads(

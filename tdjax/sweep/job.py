@@ -90,6 +90,7 @@ class Job:
         reading = Program(estimate, setting, scene, starting.result)
         judge = Judge(request.metric, scene, reading.result)
         self.metric_name = judge.name
+        self.undefined_when = scene.problem.undefined_when.get(judge.name or "")
         world_key = (self.stream_key, judge.program.fingerprint)
         self.key = (*world_key, *(each.fingerprint for each in (starting, stepping, reading)))
         self.worlds = cached(
@@ -126,9 +127,9 @@ class Programs:
 
         def finish(setting: Setting, world: World, state: Any) -> dict[str, Any]:
             read = estimate(setting, world.scene, state)
-            score, blew_up = judge(read, world.constants)
+            (score, point), blew_up = judge(read, world.constants)
             diverged = blew_up | ~jnp.isfinite(read.weights).all()
-            return _fields(read) | {"score": score, "diverged": diverged}
+            return _fields(read) | {"score": score, "point": point, "diverged": diverged}
 
         given = (setting, worlds.shapes)
         self.state = start.result
@@ -161,7 +162,11 @@ def _fields(estimate: Any) -> dict[str, Any]:
     else:
         names = getattr(estimate, "_fields", [])
     fields = {name: getattr(estimate, name) for name in ["weights", *names]}
-    return {name: value for name, value in fields.items() if isinstance(value, jax.Array)}
+    return {
+        name: value
+        for name, value in fields.items()
+        if isinstance(value, jax.Array) and name[0] != "_"
+    }
 
 
 def jobs_of(request: Request) -> Iterator[tuple[tuple[Any, ...], Job]]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from tdjax.sweep.scoring import Stops
 
 Step = Callable[[Any, Any], Any]
-Score = Callable[[Any], Array]
+Score = Callable[[Any], tuple[Array, Array]]  # For the window, and for the curve.
 
 
 class Run(NamedTuple):
@@ -33,9 +33,9 @@ class Run(NamedTuple):
         return Run(state, total, (total - self.total) - subtotal, curve)
 
 
-def _record(score: Array, in_window: Any, slot: Any, total: Array, curve: Array) -> Any:
-    curve = lax.dynamic_update_index_in_dim(curve, score, slot, 0, allow_negative_indices=False)
-    return total + jnp.where(in_window, score, 0), curve
+def _record(scores: Any, in_window: Any, slot: Any, total: Array, curve: Array) -> Any:
+    curve = lax.dynamic_update_index_in_dim(curve, scores[1], slot, 0, allow_negative_indices=False)
+    return total + jnp.where(in_window, scores[0], 0), curve
 
 
 def _at(tree: Any, index: Any) -> Any:
@@ -77,7 +77,7 @@ def step_by_step(step: Step, score: Score | None, run: Run, items: Any, marks: A
         if score is None:
             return (state, *carry[1:]), None
         wanted = in_window | (slot < len(run.curve) - 1)
-        value = lax.cond(wanted, score, lambda _: jnp.zeros_like(run.total), state)
+        value = lax.cond(wanted, score, lambda _: (jnp.zeros_like(run.total),) * 2, state)
         return (state, *_record(value, in_window, slot, *carry[1:])), None
 
     start = (run.state, jnp.zeros_like(run.total), run.curve)

@@ -11,7 +11,9 @@ def conclude(
     """A diverged run's error is infinite, so that no mean can skip it as it would a NaN."""
     scoring, problem = request.scoring, request.problem
     results = {
-        name: value for name, value in raw.items() if name not in ("score", "total", "curve")
+        name: value
+        for name, value in raw.items()
+        if name not in ("score", "point", "total", "curve")
     }
     if not has_metric:
         return results

@@ -49,7 +49,7 @@ class Path:
     def start(self, setting: Setting, world: World) -> Run:
         def start(setting: Setting, world: World) -> Run:
             state = self.call(self.programs.start, self.marks.state, setting, world)
-            zero = jnp.zeros(self.lane_shape, self.programs.score.result.dtype)
+            zero = jnp.zeros(self.lane_shape, self.programs.score.result[0].dtype)
             return Run.begin(state, zero, self.points)
 
         return self.over(start, self.run_marks, setting, world)
@@ -67,7 +67,9 @@ class Path:
             step = functools.partial(
                 self.call, self.programs.step, self.marks.state, setting, world
             )
-            score = functools.partial(self.call, self.programs.score, _EVERY_AXIS, setting, world)
+            score = functools.partial(
+                self.call, self.programs.score, (_EVERY_AXIS,) * 2, setting, world
+            )
             return self.loop(
                 functools.partial(loop, step, score if self.scored else None, run, items, at)
             )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from tdjax.core.on_policy import check_ratios
 from tdjax.core.problem import Problem, Stream, beyond
 from tdjax.core.random import Seed
 from tdjax.core.transition import Transition, as_stack
@@ -48,6 +49,10 @@ class Recorded(Problem):
 
     def stream(self, seed: Seed) -> Replay:
         return Replay(jnp.zeros((), int), self.data, jnp.asarray(seed))
+
+    def check(self, learner: Any) -> None:
+        rho = np.asarray(self.data.rho)
+        check_ratios(learner, rho[0] if len(rho) == 1 else rho)
 
     def truth(self, seed: Seed) -> Transition:
         return jax.tree.map(lambda field: field[seed], self.data)

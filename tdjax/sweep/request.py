@@ -10,7 +10,7 @@ from tdjax.core.errors import InputError, check_choice
 from tdjax.core.native import on_cpu
 from tdjax.core.problem import Problem
 from tdjax.core.random import check_seed
-from tdjax.sweep.grid import Grid, first_setting, read_grid
+from tdjax.sweep.grid import Grid, read_grid, settings_of
 from tdjax.sweep.recorded import Recorded
 from tdjax.sweep.scoring import Scoring, read_scoring
 
@@ -64,7 +64,9 @@ def read_request(
     if not (metric is None or isinstance(metric, str) or callable(metric)):
         raise InputError(f"metric={metric!r} must be a name, or a function of (estimate, problem).")
     if not is_traced(problem):
-        problem.check(make(**first_setting(axes)))
+        kinds = {name: axis.values[: 1 if axis.numeric else None] for name, axis in axes.items()}
+        for setting in settings_of(kinds):
+            problem.check(make(**setting))
     window = problem.default_window if window is None else window
     if path == "auto":
         path = "fast" if on_cpu() else "plain"

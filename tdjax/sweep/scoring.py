@@ -12,7 +12,7 @@ from tdjax.core.errors import InputError, check_choice
 
 
 class Stops(NamedTuple):
-    """The places in one chunk where the loop pauses to score. Past the first `used`, it is padding."""
+    """The places in one chunk where the loop pauses to score. The first `used` count."""
 
     used: Int[Array | np.ndarray, ""]
     bounds: Int[Array | np.ndarray, " stop+1"]

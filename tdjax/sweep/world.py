@@ -83,7 +83,9 @@ class Judge:
                     "Reduce it, for example with .mean()."
                 )
             blew_up = problem.blew_up(estimate, scene.weights, scene.seed)
-            return jnp.asarray(score, problem.dtype), blew_up
+            smooth = None if callable(metric) else problem.curve_metrics.get(self.name)
+            point = score if smooth is None else smooth(estimate, problem)
+            return (jnp.asarray(score, problem.dtype), jnp.asarray(point, problem.dtype)), blew_up
 
         def trace() -> Program:
             return Program(judge, estimate, scene)

@@ -1,0 +1,1 @@
+"""Learners of the average reward and the differential values."""

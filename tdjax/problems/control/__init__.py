@@ -1,0 +1,1 @@
+"""Environments, and the loop in which a learner acts in them."""
