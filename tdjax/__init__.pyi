@@ -9,6 +9,7 @@ from .core.run import run as run
 from .core.schedules import Harmonic as Harmonic
 from .core.schedules import HoldThenDecay as HoldThenDecay
 from .core.schedules import Piecewise as Piecewise
+from .core.sparse import Sparse as Sparse
 from .core.storage import load as load
 from .core.storage import save as save
 from .core.transition import Transition as Transition
@@ -18,10 +19,18 @@ from .learners.gradient.gbrm import GBRM as GBRM
 from .learners.gradient.gtd2 import GTD2 as GTD2
 from .learners.gradient.td import TD as TD
 from .learners.gradient.tdc import TDC as TDC
+from .learners.least_squares.batch_lstd import BatchLSTD as BatchLSTD
 from .learners.least_squares.brm import BRM as BRM
 from .learners.least_squares.fpkf import FPKF as FPKF
 from .learners.least_squares.lspe import LSPE as LSPE
 from .learners.least_squares.lstd import LSTD as LSTD
+from .learners.lspi import lspi as lspi
+from .learners.variance.direct_regression import DirectRegression as DirectRegression
+from .learners.variance.moment_lstd import MomentLSTD as MomentLSTD
+from .learners.variance.monte_carlo import MonteCarlo as MonteCarlo
+from .learners.variance.nonnegative import nonnegative_variance as nonnegative_variance
+from .learners.variance.variance_lstd import VarianceLSTD as VarianceLSTD
+from .learners.variance.variance_td import VarianceTD as VarianceTD
 from .problems import features as features
 from .problems.average_chains import AverageBoyanChain as AverageBoyanChain
 from .problems.average_chains import RandomRewardProcess as RandomRewardProcess
@@ -31,6 +40,9 @@ from .problems.control.pendulum import Pendulum as Pendulum
 from .problems.control.sarsa import Sarsa as Sarsa
 from .problems.finite import FiniteMDP as FiniteMDP
 from .problems.garnet import Garnet as Garnet
+from .problems.put import AmericanPut as AmericanPut
+from .problems.put_holder import PutHolder as PutHolder
+from .problems.variance_chain import VarianceChain as VarianceChain
 from .report import plot as plot
 from .report.tables import summary as summary
 from .sweep.arrays import sweep_arrays as sweep_arrays

@@ -5,6 +5,8 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+# Most of the tests' time is compiling. The fast path sets its own level, so it runs as shipped.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 hypothesis.settings.register_profile(
     "quick", max_examples=15, deadline=None, derandomize=True, database=None
 )

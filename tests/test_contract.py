@@ -19,11 +19,15 @@ pytestmark = pytest.mark.parametrize("kind", LEARNERS, ids=lambda kind: kind.__n
 
 def make(kind, lam=0.6, size=0.05):
     needed = [f.name for f in dataclasses.fields(kind) if f.default is dataclasses.MISSING]
-    return kind(lam=lam, **dict.fromkeys(needed, td.Harmonic(size, 20)))
+    knob = "lam" if "lam" in kind.__dataclass_fields__ else "ridge"
+    return kind(**{knob: lam}, **dict.fromkeys(needed, td.Harmonic(size, 20)))
 
 
 def data(kind, **options):
-    return stream(off_policy=getattr(kind, "corrects_off_policy", True), **options)
+    transitions = stream(off_policy=kind.corrects_off_policy, **options)
+    if getattr(make(kind), "waits_for", None):
+        return transitions._replace(last=np.zeros(40, bool))
+    return transitions
 
 
 def test_scan_equals_steps_and_a_split_run_equals_the_whole(kind):

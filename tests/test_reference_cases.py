@@ -6,10 +6,10 @@ from helpers import REFERENCE, close
 
 import tdjax as td
 
-CASES = [case for case in REFERENCE["cases"] if case["learner"] in td.__all__]
 
-
-@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case['learner']}-{case['stream']}")
+@pytest.mark.parametrize(
+    "case", REFERENCE["cases"], ids=lambda case: f"{case['learner']}-{case['stream']}"
+)
 def test_reference_case(case):
     fields = {name: np.array(value) for name, value in REFERENCE["streams"][case["stream"]].items()}
     arguments = {

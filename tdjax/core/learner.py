@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError
 from tdjax.core.precision import cast, float_dtype, full_precision, is_float
+from tdjax.core.sparse import as_features
 from tdjax.core.transition import Transition
 
 
@@ -25,7 +26,7 @@ class Estimate(eqx.Module):
 
 
 def predict(features: Any, weights: Float[Array, " feature"]) -> Float[Array, "*states"]:
-    features = jnp.asarray(features, weights.dtype)
+    features = as_features(features, weights.dtype)
     if features.shape[-1:] != weights.shape[-1:]:
         raise InputError(
             f"The features have shape {features.shape}, but the estimate was fitted to "

@@ -1,6 +1,6 @@
 """The terms that all off-policy learners with traces are written in."""
 
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ from tdjax.core import traces
 from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.errors import check_choice
 from tdjax.core.learner import Learner
+from tdjax.core.on_policy import on_policy_fields
 from tdjax.core.precision import like
-from tdjax.core.transition import Transition
+from tdjax.core.transition import Transition, densified
 
 
 class Terms(NamedTuple):
@@ -25,6 +26,7 @@ class Terms(NamedTuple):
         reward: ρr.
         correction: k = γρ(1 − λ′).
         next_decay: γρλ′, which is e at the next step. A learner keeps it in its state as `decay`.
+        plain_reward, discount, rho: r, γ and ρ as they came.
     """
 
     features: Float[Array, " feature"]
@@ -34,6 +36,9 @@ class Terms(NamedTuple):
     reward: Float[Array, ""]
     correction: Float[Array, ""]
     next_decay: Float[Array, ""]
+    plain_reward: Float[Array, ""]
+    discount: Float[Array, ""]
+    rho: Float[Array, ""]
 
     def error(self, weights: Float[Array, " feature"]) -> Float[Array, ""]:
         """δ = ρr − Δφ·θ."""
@@ -50,6 +55,7 @@ class OffPolicyLearner(Learner):
             Both have the same TD fixed point.
     """
 
+    corrects_off_policy: ClassVar[bool] = True
     lam: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.0)
     weighting: Literal["target", "error"] = eqx.field(static=True, default="target", kw_only=True)
 
@@ -57,18 +63,28 @@ class OffPolicyLearner(Learner):
         check_range("lam", self.lam, 0, 1)
         check_choice("weighting", self.weighting, ("target", "error"))
 
-    def terms(self, transition: Transition, weights: Float[Array, " feature"]) -> Terms:
-        """The terms of one transition, in the dtype of `weights`."""
+    def terms(
+        self, transition: Transition, weights: Float[Array, " feature"], leading: int = 0
+    ) -> Terms:
+        """The terms of one transition, or of a block with a `leading` axis, in θ's dtype."""
+        if not leading:
+            transition = densified(transition, weights.dtype)
         features, reward, next_features, discount, rho = traces.in_dtype(transition, weights.dtype)
-        traces.check_width(features, len(weights))
+        traces.check_width(features, len(weights), leading)
+        if not self.corrects_off_policy:
+            reward = on_policy_fields(self, transition, weights.dtype)[1]
         lam = traces.carried(like(self.lam, weights), transition)
         own_weight = rho if self.weighting == "error" else jnp.ones_like(rho)
         return Terms(
             features=features,
             next_features=next_features,
             own_weight=own_weight,
-            difference=own_weight * features - discount * rho * next_features,
+            difference=own_weight[..., None] * features
+            - (discount * rho)[..., None] * next_features,
             reward=rho * reward,
             correction=discount * rho * (1 - lam),
             next_decay=discount * rho * lam,
+            plain_reward=reward,
+            discount=discount,
+            rho=rho,
         )

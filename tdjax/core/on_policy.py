@@ -4,17 +4,14 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from tdjax.core import traces
-from tdjax.core.checks import as_leaf, check_range, is_traced
-from tdjax.core.errors import InputError
+from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.learner import Learner
 from tdjax.core.precision import like
-from tdjax.core.transition import Transition, refuse_rows
-
-_ROUNDING = 1e-5
+from tdjax.core.requirements import RATIO_ROUNDING, check_ratios
+from tdjax.core.transition import Transition, densified
 
 
 class OnPolicyLearner(Learner):
@@ -31,26 +28,14 @@ class OnPolicyLearner(Learner):
 
     def terms(self, transition: Transition, weights: Array) -> tuple[Array, ...]:
         """φ, r, φ′ (zeros at a termination), γ and λ′, in the dtype of `weights`."""
-        check_ratios(self, transition.rho)
-        features, reward, next_features, discount, rho = traces.in_dtype(transition, weights.dtype)
-        reward = jnp.where(jnp.abs(rho - 1) <= _ROUNDING, reward, jnp.nan)
+        transition = densified(transition, weights.dtype)
         lam = traces.carried(like(self.lam, weights), transition)
-        return features, reward, next_features, discount, lam
+        return *on_policy_fields(self, transition, weights.dtype), lam
 
 
-def _remedy(learner: Any) -> str:
-    return (
-        f"{type(learner).__name__} learns on-policy and does not correct for ratios. Give it data "
-        "from the policy to evaluate, or use an off-policy learner such as LSTD."
-    )
-
-
-def check_ratios(learner: Any, rho: Any) -> None:
-    if not (getattr(learner, "corrects_off_policy", True) or is_traced(rho)):
-        rho = np.asarray(rho)
-        refuse_rows("rho", rho, np.abs(rho - 1) > _ROUNDING, _remedy(learner))
-
-
-def refuse_off_policy(learner: Any, cause: str) -> None:
-    if not getattr(learner, "corrects_off_policy", True):
-        raise InputError(f"The data is off-policy: {cause}. {_remedy(learner)}")
+def on_policy_fields(learner: Any, transition: Transition, dtype: DTypeLike) -> tuple[Any, ...]:
+    """φ, r, φ′ and γ, where r is NaN if a traced ratio is not 1."""
+    check_ratios(learner, transition.rho)
+    features, reward, next_features, discount, rho = traces.in_dtype(transition, dtype)
+    reward = jnp.where(jnp.abs(rho - 1) <= RATIO_ROUNDING, reward, jnp.nan)
+    return features, reward, next_features, discount

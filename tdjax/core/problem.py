@@ -15,6 +15,7 @@ from tdjax.core.errors import check_choice
 from tdjax.core.learner import initial_state
 from tdjax.core.precision import float_dtype, full_precision
 from tdjax.core.random import Seed, as_seed
+from tdjax.core.transition import densified
 
 Metric = Callable[..., Float[Array, ""]]
 
@@ -95,7 +96,7 @@ class Problem(eqx.Module):
         return initial_state(learner, self.num_features, self.dtype, weights)
 
     def step(self, learner: Any, state: Any, item: Any) -> Any:
-        return learner.step(state, item)
+        return learner.step(state, densified(item, self.dtype))
 
     def estimate(self, learner: Any, state: Any) -> Any:
         return learner.estimate(state)

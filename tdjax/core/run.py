@@ -1,19 +1,25 @@
 """One learner over one stack of transitions."""
 
+import operator
 import warnings
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from tdjax.core.blocks import BlockLearner
 from tdjax.core.checks import is_traced
 from tdjax.core.errors import InputError, TdjaxWarning
 from tdjax.core.learner import check_learner, checked_step, initial_state
-from tdjax.core.on_policy import check_ratios
 from tdjax.core.precision import cast, float_dtype, full_precision, is_float
-from tdjax.core.transition import Transition, as_stack
+from tdjax.core.requirements import check_data
+from tdjax.core.sparse import is_sparse
+from tdjax.core.transition import Transition, as_stack, densified
+
+_BLOCK, _SMALL_BLOCK = 2048, 128
 
 
 def run(learner: Any, transitions: Transition, state: Any = None, *, weights: Any = None) -> Any:
@@ -35,17 +41,20 @@ def run(learner: Any, transitions: Transition, state: Any = None, *, weights: An
         raise InputError("Give state= to continue a run or weights= to start one, not both.")
     floats = [leaf for leaf in jax.tree.leaves(state) if is_float(leaf)]
     stack = as_stack(transitions, dtype=float_dtype(floats[0]) if floats else None)
-    check_ratios(learner, stack.rho)
-    dtype = stack.features.dtype
+    check_data(learner, stack, whole=False)
+    dtype = stack.reward.dtype
     if state is None:
         state = initial_state(learner, stack.features.shape[1], dtype, weights)
-    state = _scan(cast(learner, dtype), state, stack)
+    scan = _in_blocks if isinstance(learner, BlockLearner) else _scan
+    state = scan(cast(learner, dtype), state, stack)
     _warn_if_not_finite(learner, state)
     return state
 
 
 def fit(learner: Any, transitions: Transition, state: Any = None, *, weights: Any = None) -> Any:
     """`run`, then `learner.estimate`."""
+    if state is None and getattr(learner, "waits_for", None):
+        check_data(learner, as_stack(transitions))
     state = run(learner, transitions, state, weights=weights)
     with full_precision():
         return learner.estimate(state)
@@ -54,10 +63,49 @@ def fit(learner: Any, transitions: Transition, state: Any = None, *, weights: An
 @eqx.filter_jit
 def _scan(learner: Any, state: Any, transitions: Transition) -> Any:
     def step(state: Any, transition: Transition) -> tuple[Any, None]:
+        transition = densified(transition, jnp.result_type(transition.reward))
         return checked_step(learner, state, learner.step(state, transition)), None
 
     with full_precision():
         return lax.scan(step, state, transitions)[0]
+
+
+def _in_blocks(learner: BlockLearner, state: Any, stack: Any) -> Any:
+    """Blocks of one size, so that data of another length compiles nothing new."""
+    steps = len(stack.reward)
+    size = _BLOCK if steps > _SMALL_BLOCK else _SMALL_BLOCK
+    if is_traced((learner, state, stack)):
+        size = min(size, steps)
+        padded = _pad(stack, -steps % size, jnp)
+        blocks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), padded)
+        lengths = np.minimum(steps - np.arange(0, steps, size), size).astype(np.int32)
+        return lax.scan(lambda s, x: (_step_block(learner, s, *x), None), state, (blocks, lengths))[
+            0
+        ]
+    stack = jax.tree.map(np.asarray, stack)
+    for done in range(0, steps, size):
+        length = min(size, steps - done)
+        block = jax.tree.map(operator.itemgetter(slice(done, done + size)), stack)
+        block = _pad(block, size - length, np) if length < size else block
+        state = _step_block(
+            learner, jax.block_until_ready(state), block, np.array(length, np.int32)
+        )
+    return state
+
+
+def _pad(stack: Any, rows: int, library: Any) -> Any:
+    def pad(tree: Any, value: int) -> Any:
+        widths = [(0, rows), (0, 0)]
+        return jax.tree.map(lambda x: library.pad(x, widths[: x.ndim], constant_values=value), tree)
+
+    fill = {"rho": 1} | dict.fromkeys(["features", "next_features"], -is_sparse(stack.features))
+    return type(stack)(*(pad(field, fill.get(name, 0)) for name, field in stack._asdict().items()))
+
+
+@eqx.filter_jit
+def _step_block(learner: BlockLearner, state: Any, block: Transition, length: Any) -> Any:
+    with full_precision():
+        return learner.step_block(state, block, length)
 
 
 def _warn_if_not_finite(learner: Any, state: Any) -> None:

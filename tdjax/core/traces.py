@@ -1,9 +1,13 @@
 """What happens to traces and bootstrapping where an episode ends. Every learner defers to this."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float
 
 from tdjax.core.errors import InputError
+from tdjax.core.sparse import as_features
 from tdjax.core.transition import Transition
 
 
@@ -17,22 +21,21 @@ def carried(lam: ArrayLike, transition: Transition) -> Float[Array, "*steps"]:
     return jnp.where(ends_episode(transition), 0.0, lam)
 
 
-def bootstrap_features(transition: Transition) -> Float[Array, "*steps feature"]:
-    """φ′, or zeros at a termination: multiplying by γ = 0 would not remove NaN padding."""
-    terminal = jnp.asarray(transition.discount) == 0
-    return jnp.where(terminal[..., None], 0.0, transition.next_features)
-
-
-def check_width(features: Array, num_features: int) -> None:
-    if features.shape != (num_features,):
+def check_width(features: Any, num_features: int, leading: int = 0) -> None:
+    if features.shape[leading:] != (num_features,):
         raise InputError(
             f"step takes one transition with {num_features} features, but they have shape "
-            f"{features.shape}. Pass the right number to init, and use td.run for a stack."
+            f"{features.shape[leading:]}. Give init that number, and use td.run for a stack."
         )
 
 
-def in_dtype(transition: Transition, dtype: DTypeLike) -> tuple[Array, ...]:
-    """φ, r, φ′, γ and ρ as arrays of one dtype, with φ′ safe to bootstrap from."""
-    transition = transition._replace(next_features=jnp.asarray(transition.next_features, dtype))
-    fields = transition._replace(next_features=bootstrap_features(transition))[:5]
-    return tuple(jnp.asarray(field, dtype) for field in fields)
+def in_dtype(transition: Transition, dtype: DTypeLike) -> tuple[Any, ...]:
+    """φ, r, φ′, γ and ρ in one dtype. φ′ is zero at a termination, as γ = 0 would leave a NaN."""
+    features, following = (
+        as_features(x, dtype) for x in (transition.features, transition.next_features)
+    )
+    reward, discount, rho = (
+        jnp.asarray(x, dtype) for x in (transition.reward, transition.discount, transition.rho)
+    )
+    following = jax.tree.map(lambda x: jnp.where(discount[..., None] == 0, 0, x), following)
+    return features, reward, following, discount, rho

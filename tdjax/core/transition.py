@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Bool, DTypeLike, Float
 from tdjax.core.checks import is_traced
 from tdjax.core.errors import InputError
 from tdjax.core.precision import float_dtype
+from tdjax.core.sparse import Sparse, dense, is_sparse
 
 _VECTORS = ("features", "next_features")
 
@@ -20,7 +21,7 @@ class Transition(NamedTuple):
     In a stack, a scalar field stands for every step. NumPy arrays are welcome.
 
     Attributes:
-        features: φ, the features of the state left.
+        features: φ, the features of the state left: an array, or `Sparse`.
         reward: r.
         next_features: φ′, the features of the state reached. Ignored, whatever it holds, where
             the discount is 0.
@@ -36,6 +37,12 @@ class Transition(NamedTuple):
     discount: Float[ArrayLike, "*steps"]
     rho: Float[ArrayLike, "*steps"] = 1.0
     last: Bool[ArrayLike, "*steps"] = False
+
+
+def densified(transition: Any, dtype: DTypeLike) -> Any:
+    return transition._replace(
+        **{name: dense(getattr(transition, name), dtype) for name in _VECTORS}
+    )
 
 
 def as_stack(data: Transition, axes: tuple[int, ...] = (1,), dtype: DTypeLike | None = None) -> Any:
@@ -55,7 +62,9 @@ def as_stack(data: Transition, axes: tuple[int, ...] = (1,), dtype: DTypeLike | 
             {1: "(steps, features)", 2: "(seeds, steps, features)"}[n] for n in axes
         )
         raise InputError(f"features has shape {shape}. Give a non-empty array of shape {wanted}.")
-    dtype = dtype or float_dtype(data.features)
+    if is_sparse(fields["features"]) != is_sparse(fields["next_features"]):
+        raise InputError("features and next_features must both be Sparse, or both be arrays.")
+    dtype = dtype or float_dtype(data.reward if is_sparse(data.features) else data.features)
     for name, value in fields.items():
         wanted = shape if name in _VECTORS else shape[:-1]
         if value.shape != wanted and (name in _VECTORS or value.shape != ()):
@@ -63,8 +72,10 @@ def as_stack(data: Transition, axes: tuple[int, ...] = (1,), dtype: DTypeLike | 
                 f"{name} has shape {value.shape}, but features has shape {shape}. Give {name} the "
                 f"shape {wanted}{'' if name in _VECTORS else ', or one number for every step'}."
             )
-    _check_values(fields)
+    _check_values(fields, dtype)
     for name, value in fields.items():
+        if is_sparse(value):
+            continue
         if name in _VECTORS and isinstance(given := getattr(data, name), jax.Array):
             value = given  # Already on the device.
         library = jnp if is_traced(value) else np
@@ -75,6 +86,11 @@ def as_stack(data: Transition, axes: tuple[int, ...] = (1,), dtype: DTypeLike | 
 
 
 def _as_array(name: str, value: Any) -> Any:
+    if is_sparse(value):
+        indices = value.indices if is_traced(value.indices) else np.asarray(value.indices)
+        if indices.dtype.kind not in "iu":
+            raise InputError(f"The indices of {name} are {indices.dtype}. Give whole numbers.")
+        return Sparse(indices, value.size, value.values)
     if is_traced(value):
         return jnp.asarray(value)
     try:
@@ -84,16 +100,21 @@ def _as_array(name: str, value: Any) -> Any:
         raise InputError(f"{name} must be a rectangular array of numbers.") from None
 
 
-def _check_values(fields: dict[str, Any]) -> None:
+def _check_values(fields: dict[str, Any], dtype: DTypeLike) -> None:
     known = {name: value for name, value in fields.items() if not is_traced(value)}
-    largest = np.finfo(float_dtype(fields["features"])).max
+    largest = np.finfo(np.dtype(dtype)).max
     for name, value in known.items():
-        if value.dtype.kind != "f" or np.vdot(value, value) <= largest:  # The quickest look.
+        if is_sparse(value):
+            remedy = f"An index lies in 0 to {value.size - 1}, or is -1 for no entry."
+            value, bad = value.indices, (value.indices < -1) | (value.indices >= value.size)
+        elif value.dtype.kind != "f" or np.vdot(value, value) <= largest:  # The quickest look.
             continue
-        bad = ~(np.abs(value) <= largest)
+        else:
+            remedy = "Remove or fill in that row; every value must be finite."
+            bad = ~(np.abs(value) <= largest)
         if name == "next_features":  # Padding after a termination may hold anything.
             bad &= (known.get("discount", np.zeros(())) != 0)[..., None]
-        refuse_rows(name, value, bad, "Remove or fill in that row; every value must be finite.")
+        refuse_rows(name, value, bad, remedy)
     rules = {
         "discount": (lambda x: (x < 0) | (x > 1), "A discount lies in [0, 1]."),
         "rho": (lambda x: x < 0, "A ratio of probabilities cannot be negative."),

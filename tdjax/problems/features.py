@@ -22,6 +22,7 @@ from tdjax.core.checks import check_count, check_range, is_traced
 from tdjax.core.errors import InputError
 from tdjax.core.precision import float_dtype, full_precision, like
 from tdjax.core.random import Seed, Use
+from tdjax.core.sparse import Sparse
 
 __all__ = [
     "Concatenate",
@@ -56,8 +57,12 @@ class IndexMap(FeatureMap):
     @abc.abstractmethod
     def indices(self, x: Any) -> Int[Array, "*batch active"]: ...
 
+    def sparse(self, x: Any) -> Sparse:
+        """The features as indices, which take no room however many there are."""
+        return Sparse(self.indices(x), self.size)
+
     def __call__(self, x: Any) -> Features:
-        return jax.nn.one_hot(self.indices(x), self.size, dtype=float_dtype(x)).sum(-2)
+        return self.sparse(x).dense(float_dtype(x))
 
 
 class OneHot(IndexMap):

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from tdjax.core.checks import check_range, is_traced
+from tdjax.core.checks import check_count, check_range, is_traced
 from tdjax.core.errors import InputError, check_choice
-from tdjax.core.on_policy import refuse_off_policy
+from tdjax.core.moments import Columns, as_columns, solve_moments
 from tdjax.core.precision import float_dtype
 from tdjax.core.problem import Metric, Problem, beyond
 from tdjax.core.random import Seed
-from tdjax.problems import average, exact, metrics, tables
+from tdjax.core.requirements import refuse_endless, refuse_off_policy
+from tdjax.problems import average, exact, exact_moments, metrics, tables
 from tdjax.problems.walk import Walk
 
 
@@ -149,6 +150,31 @@ class FiniteMDP(Problem):
         check_choice("weighting", weighting, ("target", "error"))
         return exact.residual_limit(self, lam, weighting)
 
+    def moments(self, order: int = 2) -> exact_moments.Moments:
+        """The exact moments of the return: `.mean`, `.variance`, `.raw`, `.central`, and from
+        orders 3 and 4 `.skewness` and `.kurtosis`."""
+        return exact_moments.moments(self, check_count("order", order, 2))
+
+    def moment_fixed_point(
+        self,
+        lam: ArrayLike = 0.0,
+        *,
+        order: int = 2,
+        value_columns: Columns = None,
+        moment_columns: Columns = None,
+    ) -> Any:
+        """The estimate that `VarianceLSTD`, `VarianceTD` and `MomentLSTD` converge to."""
+        check_range("lam", lam, 0, 1)
+        systems = exact_moments.td_systems(self, lam, check_count("order", order, 2))
+        return solve_moments(systems, as_columns(value_columns), as_columns(moment_columns))
+
+    def moment_projection(
+        self, *, order: int = 2, value_columns: Columns = None, moment_columns: Columns = None
+    ) -> Any:
+        """The true moments projected on the features: the limit of `DirectRegression`."""
+        systems = exact_moments.projection_systems(self, check_count("order", order, 2))
+        return solve_moments(systems, as_columns(value_columns), as_columns(moment_columns))
+
     def gain(self) -> Float[Array, ""]:
         """The target policy's long-run reward per step. The discount plays no part."""
         return average.gain_and_values(self)[0]
@@ -161,6 +187,8 @@ class FiniteMDP(Problem):
         return "average_loss" if hasattr(estimate, "average_reward") else "rms"
 
     def check(self, learner: Any) -> None:
+        if not self.terminal.any():
+            refuse_endless(learner)
         if not np.allclose(self.target, self.behavior, rtol=1e-6, atol=0):
             refuse_off_policy(learner, "the problem's behavior differs from its target")
 

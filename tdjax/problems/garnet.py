@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from tdjax.core import random
 from tdjax.core.checks import as_leaf, check_count, check_flag, check_range
 from tdjax.core.errors import InputError
-from tdjax.core.on_policy import refuse_off_policy
 from tdjax.core.problem import Problem
 from tdjax.core.random import Seed, Use
+from tdjax.core.requirements import refuse_endless, refuse_off_policy
 from tdjax.problems.finite import FiniteMDP
 
 
@@ -47,6 +47,7 @@ class Garnet(Problem):
         check_range("discount", self.discount, 0, 1, below=True)
 
     def check(self, learner: Any) -> None:
+        refuse_endless(learner)
         if self.off_policy:
             refuse_off_policy(learner, "this Garnet has off_policy=True")
 

@@ -42,7 +42,7 @@ def average_loss(estimate: Any, mdp: "FiniteMDP") -> Float[Array, ""]:
     θ* fits the differential values. Π drops the directions of θ that move every state's value
     alike, or none at all.
     """
-    _require(estimate, "average_reward", "average_loss", "AverageTD")
+    require(estimate, "average_reward", "average_loss", "AverageTD")
     gain, values = average.gain_and_values(mdp)
     live = jnp.where(mdp.terminal[:, None], 0, 1)
     centred = live * (mdp.features - exact.state_weights(mdp, weighted=False) @ mdp.features)
@@ -51,7 +51,15 @@ def average_loss(estimate: Any, mdp: "FiniteMDP") -> Float[Array, ""]:
     return (estimate.average_reward - gain) ** 2 + miss @ miss
 
 
-def _require(estimate: Any, attribute: str, metric: str, example: str) -> None:
+def std_rms(estimate: Any, mdp: "FiniteMDP") -> Float[Array, ""]:
+    """The root mean square error of the return's standard deviation, clipped at 0."""
+    require(estimate, "std", "std_rms", "VarianceLSTD")
+    true = jnp.sqrt(jnp.maximum(mdp.moments().variance, 0))
+    shares = exact.state_weights(mdp, weighted=False)
+    return _length(jnp.sqrt(shares) * (estimate.std(mdp.features).value - true))
+
+
+def require(estimate: Any, attribute: str, metric: str, example: str) -> None:
     if not hasattr(estimate, attribute):
         raise InputError(
             f"The metric {metric!r} needs an estimate with .{attribute}. Use a learner such as "
@@ -82,5 +90,6 @@ def _length(vector: Array) -> Float[Array, ""]:
 
 
 BY_NAME = {
-    metric.__name__: metric for metric in (rms, weighted_rms, projected_bellman, average_loss)
+    metric.__name__: metric
+    for metric in (rms, weighted_rms, projected_bellman, average_loss, std_rms)
 }

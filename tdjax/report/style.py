@@ -65,7 +65,7 @@ def looks_geometric(values: Any) -> bool:
     if len(values) < 3 or values[0] <= 0 or values[-1] < 8 * values[0]:
         return False
     linear, log = np.diff(values), np.diff(np.log(values))
-    return bool(log.max() / log.sum() < linear.max() / linear.sum())
+    return bool(np.std(log / log.sum()) < 0.5 * np.std(linear / linear.sum()))
 
 
 def fit_scores(ax: Axes, series: list[np.ndarray], maximise: bool, reach: float = 30) -> float:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from tdjax.core.on_policy import check_ratios
 from tdjax.core.problem import Problem, Stream, beyond
 from tdjax.core.random import Seed
+from tdjax.core.requirements import check_data
+from tdjax.core.sparse import as_features
 from tdjax.core.transition import Transition, as_stack
 
 
@@ -31,13 +32,13 @@ class Recorded(Problem):
 
     def __init__(self, data: Transition) -> None:
         data = as_stack(data, axes=(1, 2))
-        if np.ndim(data.features) == 2:
+        if np.ndim(data.reward) == 1:
             data = jax.tree.map(lambda field: field[None], data)
         self.data = jax.tree.map(jnp.asarray, data)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return jnp.shape(self.data.features)
+        return np.shape(self.data.features)
 
     @property
     def num_features(self) -> int:
@@ -45,14 +46,15 @@ class Recorded(Problem):
 
     @property
     def dtype(self) -> np.dtype:
-        return jnp.result_type(self.data.features)
+        return jnp.result_type(self.data.reward)
 
     def stream(self, seed: Seed) -> Replay:
         return Replay(jnp.zeros((), int), self.data, jnp.asarray(seed))
 
     def check(self, learner: Any) -> None:
-        rho = np.asarray(self.data.rho)
-        check_ratios(learner, rho[0] if len(rho) == 1 else rho)
+        single = self.shape[0] == 1
+        scalars = self.data._replace(features=(), next_features=())
+        check_data(learner, jax.tree.map(lambda x: np.asarray(x)[0] if single else x, scalars))
 
     def truth(self, seed: Seed) -> Transition:
         return jax.tree.map(lambda field: field[seed], self.data)
@@ -61,5 +63,5 @@ class Recorded(Problem):
         data: Any = self.truth(seed)
         steps = len(data.reward)
         horizon = 1 / jnp.maximum(1 - data.discount.mean(), 1 / steps)
-        some = jnp.asarray(self.data.features)[seed, :: max(1, steps // 128)]
+        some = as_features(self.data.features, self.dtype)[seed, :: max(1, steps // 128)]
         return beyond(estimate, weights, some, jnp.abs(data.reward).max() * horizon)

@@ -81,8 +81,12 @@ def _curve(steps: int, curve: Any, points: int) -> np.ndarray:
     if isinstance(curve, str):
         check_choice("curve", curve, ("log", "linear"))
         points = check_count("points", points, 2)
-        spaced = np.geomspace(1, steps, points) if curve == "log" else np.linspace(0, steps, points)
-        return np.unique(np.rint(spaced).astype(np.int64))
+        spaced = (
+            np.geomspace(1, steps, points)
+            if curve == "log"
+            else np.linspace(0, steps, points + 1)[1:]
+        )
+        return np.unique(np.rint(spaced).clip(1).astype(np.int64))
     if np.ndim(curve) != 1:
         raise InputError(f"curve={curve!r} must be 'log', 'linear' or a list of steps.")
     at = np.unique([check_count("curve", step, 0) for step in np.asarray(curve).tolist()])

@@ -1,0 +1,182 @@
+"""Figures 2 to 6 of Tamar, Di Castro & Mannor (2016)."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+from common import run
+
+import tdjax as td
+
+LAMS = (0, 0.3, 0.7, 1)
+
+
+def chain_figure():
+    chain, x = td.VarianceChain(), np.arange(1, 31)
+    true, features = chain.moments(), chain.features[:30]
+    free = chain.moment_fixed_point(lam=0.95, value_columns=[0, 1])
+    fits = {"fitted": free, "fitted, constrained": td.nonnegative_variance(free, features)}
+    figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
+    for ax, name, values in zip(axes, "JMV", (true.mean, true.raw[1], true.variance)):
+        ax.plot(x, values[:30], "k", label="true")
+        ax.set(xlabel="state", ylabel=name)
+    for (label, fit), look in zip(fits.items(), ("o--", "x:")):
+        for ax, values in zip(
+            axes, (fit.value(features), fit.moment(features, 2), fit.variance(features))
+        ):
+            ax.plot(x, values, look, markersize=4, label=label)
+    axes[2].axhline(0, color="0.6", linewidth=0.8)
+    axes[0].legend()
+    return figure
+
+
+def radial_basis():
+    return td.features.RadialBasis(low=[0.7, 0], high=[1.3, 19], counts=[11, 7])
+
+
+def lspi_boundary(put, samples=100_000, seed=0):
+    """Learn when to exercise from single steps at random states, with both actions at each."""
+    rng, bumps = np.random.default_rng(seed), radial_basis()
+
+    def features(states):
+        return np.concatenate([bumps(states), put.payoff(states[..., :1])], -1)
+
+    states = np.stack(
+        [rng.uniform(0.65, 1.35, samples), rng.integers(put.periods, size=samples)], 1
+    )
+    reached = put.move(states, rng.random(samples))
+    expires = reached[:, 1] == put.periods
+    held = np.where(expires, put.discount * put.payoff(reached[:, 0]), 0)
+    data = td.Transition(
+        np.tile(features(states), (2, 1)),
+        np.concatenate([held, put.payoff(states[:, 0])]),
+        np.tile(features(reached), (2, 1)),
+        np.concatenate([np.where(expires, 0, put.discount), np.zeros(samples)]),
+    )
+    policy = td.lspi(data, np.repeat([0, 1], samples), num_actions=2)
+    # Nobody exercises for nothing, so only prices below the strike are the policy's to decide.
+    return put.boundary_of(lambda s: policy.action(features(s)) == 1, np.linspace(0.7, 1, 301))
+
+
+def estimates(learner, episodes, features, budgets):
+    """The estimate after each number of episodes, in one pass."""
+    ends, state = np.flatnonzero(episodes.last)[np.array(budgets) - 1] + 1, None
+    for start, end in zip([0, *ends], ends):
+        for first in range(start, end, 16_384):
+            piece = td.Transition(*(field[first : min(end, first + 16_384)] for field in episodes))
+            here, there = (padded(features, s) for s in (piece.features, piece.next_features))
+            state = td.run(learner, piece._replace(features=here, next_features=there), state)
+        yield learner.estimate(state)
+
+
+def padded(features, states):
+    """`features(states)` at one fixed length, so that each new length compiles nothing."""
+    whole = features(np.pad(states, ((0, 16_384 - len(states)), (0, 0)), "edge"))
+    return jax.tree.map(lambda x: np.asarray(x)[: len(states)], whole)
+
+
+def methods(boundary):
+    """By name: the learner, its features, and where its episodes start."""
+    bumps = radial_basis()
+    tiles = td.features.Tiles(low=[0.7, 0], high=[1.3, 20], counts=[30, 20])
+    cells = td.features.Tiles(low=[0.685, 0], high=[1.315, 20], counts=[21, 20])  # One a point.
+    smooth, coarse, own = (
+        jax.jit(lambda s, f=f: f(s)) for f in (bumps, tiles.sparse, cells.sparse)
+    )
+    uniform = td.PutHolder(bumps, boundary=boundary)
+    return {
+        "LSTD(0), radial basis": (td.VarianceLSTD(0, ridge=1e-6), smooth, uniform),
+        "Monte Carlo": (
+            td.MonteCarlo(),
+            own,
+            td.PutHolder(cells, boundary=boundary, starts="points"),
+        ),
+        **{f"LSTD({lam}), tiles": (td.VarianceLSTD(lam), coarse, uniform) for lam in LAMS},
+        "direct regression, tiles": (td.DirectRegression(), coarse, uniform),
+    }
+
+
+def errors_of(method, budgets, seed):
+    learner, features, problem = method
+    with jax.enable_x64():
+        true = np.sqrt(problem.put.moments(problem.points, problem.boundary)[1])
+        fits = estimates(learner, problem.episodes(budgets[-1], seed), features, budgets)
+        return [
+            np.sqrt(np.mean((fit.std(features(problem.points)).value - true) ** 2)) for fit in fits
+        ]
+
+
+def error_figure(errors, budgets, names):
+    figure, ax = plt.subplots(figsize=(8, 5), layout="constrained")
+    for name, marker in zip(names, "osD^v"):
+        runs = errors[name]
+        ax.errorbar(budgets, runs.mean(0), runs.std(0), marker=marker, capsize=3, label=name)
+    ax.set(xscale="log", yscale="log", xlabel="trajectories", ylabel="RMS error of √V")
+    ax.set_title(f"mean and standard deviation of {len(runs)} runs")
+    ax.legend()
+    return figure
+
+
+def maps_figure(panels, boundary, shared_scale):
+    """Each panel is a function of states, drawn over prices and times."""
+    figure, axes = plt.subplots(
+        1, len(panels), figsize=(5.5 * len(panels), 4.2), layout="constrained"
+    )
+    prices, times = np.linspace(0.7, 1.3, 241), np.arange(len(boundary))
+    states = np.stack(np.meshgrid(prices, times), -1)
+    for ax, (title, function) in zip(axes, panels.items()):
+        mesh = ax.pcolormesh(
+            times, prices, np.transpose(function(states)), vmin=0, vmax=shared_scale
+        )
+        ax.step(times, boundary, "w--", where="mid", linewidth=1)
+        ax.set(title=title, xlabel="time (dashed: exercise below)", ylabel="price", ylim=(0.7, 1.3))
+        figure.colorbar(mesh)
+    return figure
+
+
+def main(out, quick, overwrite):
+    yield 2, chain_figure()
+
+    put = td.AmericanPut()
+    boundary = put.optimal_boundary() if quick else lspi_boundary(put)
+    worth, best = (put.moments([1.0, 0], each)[0] for each in (boundary, put.optimal_boundary()))
+    print(f"The policy is worth {worth:.5f} at the start price, {worth / best:.2%} of the optimum.")
+
+    def true_std(states):
+        return np.sqrt(put.moments(states, boundary)[1])
+
+    panels = {"true J": lambda states: put.moments(states, boundary)[0], "true √V": true_std}
+    yield 3, maps_figure(panels, boundary, None)
+
+    chosen, runs = methods(boundary), 1 if quick else 20
+    budgets = [50, 100] if quick else [500, 1000, 2000, 10_000, 50_000]
+    errors = {}
+    print(f"{'RMS error of √V':26}", *(f"{budget:7}" for budget in budgets))
+    with ThreadPoolExecutor(2) as pool:
+        for name, method in chosen.items():
+            errors[name] = np.array(
+                list(pool.map(errors_of, [method] * runs, [budgets] * runs, range(runs)))
+            )
+            print(f"{name:26}", *(f"{error:7.4f}" for error in errors[name].mean(0)), flush=True)
+    yield 4, error_figure(errors, budgets, list(errors)[:3])
+    yield 6, error_figure(errors, budgets, list(errors)[2:])
+
+    def fitted_std(learner, features, problem):
+        (fit,) = estimates(learner, problem.episodes(2000), features, [2000])
+        return lambda states: np.where(
+            put.stops(states, boundary), 0, fit.std(features(states)).value
+        )
+
+    panels = {
+        "√V by LSTD(0.3), 2,000 trajectories": fitted_std(
+            td.VarianceLSTD(0.3, ridge=1e-6), *chosen["LSTD(0), radial basis"][1:]
+        ),
+        "√V by Monte Carlo, 2,000 trajectories": fitted_std(*chosen["Monte Carlo"]),
+        "true √V": true_std,
+    }
+    yield 5, maps_figure(panels, boundary, 0.08)
+
+
+if __name__ == "__main__":
+    run(main, __doc__, "variance")

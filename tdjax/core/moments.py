@@ -1,0 +1,199 @@
+"""Estimates of the moments of the return, and the linear systems that they solve.
+
+The return is G = r + γG′, so its k-th moment is Mₖ = Σⱼ C(k, j) E[rᵏ⁻ʲ γʲ Mⱼ′], for j = 0 … k with
+M₀ = 1 (Sobel 1982). Each order is a value function with discount γᵏ, whose rewards come from the
+orders below. J is M₁, and M is M₂.
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from tdjax.core.checks import check_count, is_traced
+from tdjax.core.errors import InputError, TdjaxWarning
+from tdjax.core.learner import Estimate, predict
+from tdjax.core.linear import least_norm
+from tdjax.core.precision import full_precision
+
+Columns = Sequence[int] | None
+
+
+class System(NamedTuple):
+    """The weights w of one order solve matrixᵀw = vector + Σⱼ lower[j]ᵀ·(weights of order j + 1).
+
+    The matrices are held transposed, so that a sparse feature touches whole rows.
+    """
+
+    matrix: Float[Array, "feature feature"]
+    vector: Float[Array, " feature"]
+    lower: tuple[Float[Array, "feature feature"], ...] = ()
+
+
+class Deviation(NamedTuple):
+    """A standard deviation, and where a negative variance was clipped to 0 to give it."""
+
+    value: Float[Array, "*states"]
+    clipped: Bool[Array, "*states"]
+
+
+class MomentEstimate(Estimate):
+    """Linear estimates of the return's moments: `weights` for J, `moment_weights` for M.
+
+    All weights span the whole feature vector, with zeros in the columns that an order does not use.
+    """
+
+    moment_weights: Float[Array, " feature"]
+    higher_weights: tuple[Float[Array, " feature"], ...]
+
+    def moment(self, features: Any, order: int) -> Float[Array, "*states"]:
+        """E[Gᵏ] for k = `order`."""
+        weights = (self.weights, self.moment_weights, *self.higher_weights)
+        if check_count("order", order) > len(weights):
+            raise InputError(
+                f"This estimate has moments up to order {len(weights)}. Fit td.MomentLSTD(order="
+                f"{order}) for more."
+            )
+        return predict(features, weights[order - 1])
+
+    def variance(self, features: Any) -> Float[Array, "*states"]:
+        """M − J², as it stands: approximation can make it negative."""
+        return self._central(features, 2)
+
+    def std(self, features: Any) -> Deviation:
+        """The pair (standard deviation, clipped)."""
+        variance = self.variance(features)
+        positive = variance > 0
+        root = jnp.sqrt(jnp.where(positive, variance, 1))  # Keeps the gradient finite.
+        return Deviation(
+            jnp.where(variance <= 0, 0, jnp.where(positive, root, variance)), variance < 0
+        )
+
+    def skewness(self, features: Any) -> Float[Array, "*states"]:
+        return standardised(self._central(features, 3), self.variance(features), 3)
+
+    def kurtosis(self, features: Any) -> Float[Array, "*states"]:
+        """The fourth standardised moment: 3 for a normal return."""
+        return standardised(self._central(features, 4), self.variance(features), 4)
+
+    def _central(self, features: Any, order: int) -> Float[Array, "*states"]:
+        highest = self.moment(features, order)
+        raw = [
+            jnp.ones_like(highest),
+            *(self.moment(features, k) for k in range(1, order)),
+            highest,
+        ]
+        central = sum(
+            math.comb(order, k) * raw[k] * (-raw[1]) ** (order - k) for k in range(2, order + 1)
+        )
+        central = central + (1 - order) * (-raw[1]) ** order  # The terms k = 0 and 1.
+        if not is_traced(central):
+            _warn_if_cancelled(np.asarray(central), np.asarray(raw[1]), np.asarray(raw[2]), order)
+        return jnp.asarray(central)
+
+
+class SolvedEstimate(Estimate):
+    """With the `rank` and `condition` number of the system solved, or the worst of several."""
+
+    rank: Int[Array, ""]
+    condition: Float[Array, ""]
+
+
+class SolvedMoments(MomentEstimate, SolvedEstimate):
+    """Moments from linear systems. `_matrix` is C, which the non-negative fit needs."""
+
+    _matrix: Float[Array, "column column"]
+    _columns: Int[Array, " column"]
+
+
+def standardised(central: Array, variance: Array, order: int) -> Array:
+    if not is_traced(variance) and (count := np.sum(np.asarray(variance) <= 0)):
+        warnings.warn(
+            f"The variance is not positive at {count} state(s), so the result is NaN there.",
+            TdjaxWarning,
+            stacklevel=3,
+        )
+    return central / jnp.where(variance > 0, variance, jnp.nan) ** (order / 2)
+
+
+def _warn_if_cancelled(
+    central: np.ndarray, mean: np.ndarray, second: np.ndarray, order: int
+) -> None:
+    if not central.size:
+        return
+    # Sums and solves lose some three digits, and a fourth is the least worth having.
+    spread = np.abs(second.astype(float) - mean.astype(float) ** 2).max() ** (order / 2)
+    if spread < 1e4 * np.finfo(central.dtype).eps * float(np.abs(mean).max()) ** order:
+        remedy = (
+            "Enable float64 (jax_enable_x64)"
+            if central.dtype.itemsize < 8
+            else "Centre the rewards"
+        )
+        warnings.warn(
+            f"The return's spread is too small beside its mean, {np.abs(mean).max():.3g}, for "
+            f"{central.dtype}: its central moment of order {order} is mostly rounding error. "
+            f"{remedy}. If episodes never end, subtracting a constant from every reward leaves "
+            "the spread unchanged.",
+            TdjaxWarning,
+            stacklevel=4,
+        )
+
+
+def as_columns(columns: Any) -> tuple[int, ...] | None:
+    if columns is None:
+        return None
+    chosen = tuple(check_count("a column", column, 0) for column in np.ravel(columns).tolist())
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError(f"Columns must be a list of distinct indices, not {columns!r}.")
+    return chosen
+
+
+def column_indices(columns: Columns, width: int) -> np.ndarray:
+    chosen = np.arange(width) if columns is None else np.array(as_columns(columns))
+    if chosen.max() >= width:
+        raise InputError(f"Column {chosen.max()} is chosen, but there are only {width} features.")
+    return chosen.astype(np.int32)
+
+
+@eqx.filter_jit
+def solve_moments(
+    systems: Sequence[System],
+    value_columns: Columns = None,
+    moment_columns: Columns = None,
+    ridge: Any = 0.0,
+    start: Array | None = None,
+) -> SolvedEstimate:
+    """Solve order by order. The ridge, and the least norm, are measured from `start` for J."""
+    weights, ranks, conditions, matrices = [], [], [], []
+    width, dtype = len(systems[0].vector), systems[0].vector.dtype
+    zeros = jnp.zeros(width, dtype)
+    for order, system in enumerate(systems, 1):
+        chosen = column_indices(value_columns if order == 1 else moment_columns, width)
+        origin = zeros if order > 1 or start is None else zeros.at[chosen].set(start[chosen])
+        with full_precision():
+            vector = system.vector + sum(w @ lower for w, lower in zip(weights, system.lower))
+            vector -= origin @ system.matrix
+        matrix = system.matrix.T[chosen][:, chosen]
+        matrix += jnp.asarray(ridge, dtype) * jnp.eye(len(chosen), dtype=dtype)
+        solution = least_norm(matrix, vector[chosen])
+        weights.append(origin.at[chosen].add(solution.value))
+        ranks.append(solution.rank)
+        conditions.append(solution.condition)
+        matrices.append((matrix, jnp.asarray(chosen)))
+    rank, condition = jnp.stack(ranks).min(), jnp.stack(conditions).max()
+    if len(systems) == 1:
+        return SolvedEstimate(weights[0], rank, condition)
+    return SolvedMoments(
+        weights=weights[0],
+        moment_weights=weights[1],
+        higher_weights=tuple(weights[2:]),
+        rank=rank,
+        condition=condition,
+        _matrix=matrices[1][0],
+        _columns=matrices[1][1],
+    )

@@ -1,0 +1,83 @@
+"""Feature vectors given by their few active entries."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, DTypeLike, Float, Int
+
+
+class Sparse(eqx.Module):
+    """Vectors of length `size` that are 1 at `indices` and 0 elsewhere; −1 stands for no entry.
+
+    They go wherever features do, as in `td.Transition(td.Sparse(indices, size), ...)`.
+
+    >>> import numpy as np, tdjax as td
+    >>> print(td.Sparse(np.array([0, 2]), size=4).dense())
+    [1. 0. 1. 0.]
+    """
+
+    indices: Int[Array, "*steps active"]
+    size: int = eqx.field(static=True, converter=int)
+    values: Float[Array, "*steps active"] | None = None
+
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*np.shape(self.indices)[:-1], self.size)
+
+    def __getitem__(self, steps: Any) -> "Sparse":
+        values = None if self.values is None else self.values[steps]
+        return Sparse(self.indices[steps], self.size, values)
+
+    def astype(self, dtype: DTypeLike) -> "Sparse":
+        """With explicit values, and no negative index: the form that the arithmetic works on."""
+        indices = jnp.asarray(self.indices)
+        values = jnp.asarray(1 if self.values is None else self.values, dtype)
+        return Sparse(jnp.maximum(indices, 0), self.size, jnp.where(indices < 0, 0, values))
+
+    def dense(self, dtype: DTypeLike = float) -> Float[Array, "*steps feature"]:
+        own = self.astype(dtype)
+        hits = own.indices[..., None] == jnp.arange(self.size, dtype=own.indices.dtype).reshape(
+            (1,) * own.indices.ndim + (-1,)
+        )
+        return jnp.where(hits, own._values[..., None], 0).sum(-2)
+
+    @property
+    def _values(self) -> Array:
+        assert self.values is not None, "call astype first"
+        return self.values
+
+    def __mul__(self, scale: Any) -> "Sparse":
+        """Scale by a number, or by one for each step with a last axis of size 1."""
+        return Sparse(self.indices, self.size, self._values * scale)
+
+    __rmul__ = __mul__
+
+    def __sub__(self, other: "Sparse") -> "Sparse":
+        indices = jnp.concatenate([self.indices, other.indices], -1)
+        return Sparse(indices, self.size, jnp.concatenate([self._values, -other._values], -1))
+
+    def __matmul__(self, weights: Float[Array, " feature"]) -> Float[Array, "*steps"]:
+        return (self._values * weights[self.indices]).sum(-1)
+
+
+def is_sparse(value: Any) -> bool:
+    return isinstance(value, Sparse)
+
+
+def as_features(features: Any, dtype: DTypeLike) -> Any:
+    return features.astype(dtype) if is_sparse(features) else jnp.asarray(features, dtype)
+
+
+def dense(features: Any, dtype: DTypeLike) -> Array:
+    return features.dense(dtype) if is_sparse(features) else features
+
+
+def add_outer_sum(total: Float[Array, "feature column"], features: Any, rows: Array) -> Array:
+    """total + Σₜ featuresₜ rowsₜᵀ, over the leading axis of both."""
+    if not is_sparse(features):
+        return total + features.T @ rows
+    return total.at[features.indices].add(features.values[..., None] * rows[:, None])

@@ -1,0 +1,1 @@
+"""Learners of the variance and higher moments of the return."""

@@ -1,0 +1,17 @@
+"""Different features for the mean and for the higher moments."""
+
+import equinox as eqx
+
+from tdjax.core.learner import Learner
+from tdjax.core.moments import Columns, as_columns
+
+
+class MomentLearner(Learner):
+    """J uses the `value_columns` of the features, and M the `moment_columns`; by default, all."""
+
+    value_columns: Columns = eqx.field(
+        static=True, converter=as_columns, default=None, kw_only=True
+    )
+    moment_columns: Columns = eqx.field(
+        static=True, converter=as_columns, default=None, kw_only=True
+    )
