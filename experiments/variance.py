@@ -111,7 +111,14 @@ def error_figure(errors, budgets, names):
     figure, ax = plt.subplots(figsize=(8, 5), layout="constrained")
     for name, marker in zip(names, "osD^v"):
         runs = errors[name]
-        ax.errorbar(budgets, runs.mean(0), runs.std(0), marker=marker, capsize=3, label=name)
+        ax.errorbar(
+            budgets[: runs.shape[1]],
+            runs.mean(0),
+            runs.std(0),
+            marker=marker,
+            capsize=3,
+            label=name,
+        )
     ax.set(xscale="log", yscale="log", xlabel="trajectories", ylabel="RMS error of √V")
     ax.set_title(f"mean and standard deviation of {len(runs)} runs")
     ax.legend()
@@ -154,9 +161,10 @@ def main(out, quick, overwrite):
     errors = {}
     print(f"{'RMS error of √V':26}", *(f"{budget:7}" for budget in budgets))
     with ThreadPoolExecutor(2) as pool:
-        for name, method in chosen.items():
+        for place, (name, method) in enumerate(chosen.items()):
+            own = budgets if place < 3 else budgets[:4]  # Figure 6 is about small samples.
             errors[name] = np.array(
-                list(pool.map(errors_of, [method] * runs, [budgets] * runs, range(runs)))
+                list(pool.map(errors_of, [method] * runs, [own] * runs, range(runs)))
             )
             print(f"{name:26}", *(f"{error:7.4f}" for error in errors[name].mean(0)), flush=True)
     yield 4, error_figure(errors, budgets, list(errors)[:3])

@@ -1,4 +1,5 @@
 from .cli.study import run_study as run_study
+from .core import cuts as cuts
 from .core.errors import InputError as InputError
 from .core.errors import TdjaxWarning as TdjaxWarning
 from .core.learner import Estimate as Estimate
@@ -12,15 +13,23 @@ from .core.schedules import Piecewise as Piecewise
 from .core.sparse import Sparse as Sparse
 from .core.storage import load as load
 from .core.storage import save as save
+from .core.transition import ActionTransition as ActionTransition
 from .core.transition import Transition as Transition
 from .learners.average.average_td import AverageTD as AverageTD
 from .learners.average.implicit_average_td import ImplicitAverageTD as ImplicitAverageTD
+from .learners.gradient.emphatic_td import EmphaticTD as EmphaticTD
 from .learners.gradient.gbrm import GBRM as GBRM
 from .learners.gradient.gtd2 import GTD2 as GTD2
+from .learners.gradient.hybrid_td import HybridTD as HybridTD
+from .learners.gradient.implicit_td import ImplicitTD as ImplicitTD
+from .learners.gradient.proximal_gtd2 import ProximalGTD2 as ProximalGTD2
 from .learners.gradient.td import TD as TD
 from .learners.gradient.tdc import TDC as TDC
+from .learners.gradient.tdrc import TDRC as TDRC
+from .learners.gradient.true_online_td import TrueOnlineTD as TrueOnlineTD
 from .learners.least_squares.batch_lstd import BatchLSTD as BatchLSTD
 from .learners.least_squares.brm import BRM as BRM
+from .learners.least_squares.emphatic_lstd import EmphaticLSTD as EmphaticLSTD
 from .learners.least_squares.fpkf import FPKF as FPKF
 from .learners.least_squares.lspe import LSPE as LSPE
 from .learners.least_squares.lstd import LSTD as LSTD
@@ -34,6 +43,10 @@ from .learners.variance.variance_td import VarianceTD as VarianceTD
 from .problems import features as features
 from .problems.average_chains import AverageBoyanChain as AverageBoyanChain
 from .problems.average_chains import RandomRewardProcess as RandomRewardProcess
+from .problems.classic import Baird as Baird
+from .problems.classic import BoyanChain as BoyanChain
+from .problems.classic import RandomWalk as RandomWalk
+from .problems.collision import Collision as Collision
 from .problems.control.access_control import AccessControl as AccessControl
 from .problems.control.environment import Environment as Environment
 from .problems.control.pendulum import Pendulum as Pendulum
@@ -47,3 +60,4 @@ from .report import plot as plot
 from .report.tables import summary as summary
 from .sweep.arrays import sweep_arrays as sweep_arrays
 from .sweep.labelled import sweep as sweep
+from .sweep.tune import tune as tune

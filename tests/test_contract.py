@@ -89,6 +89,7 @@ def test_fast_path_equals_plain_path_and_fit(kind):
         for path in ("fast", "plain")
     )
     assert (fast.attrs["path"], plain.attrs["path"]) == ("fast", "plain")
+    assert not fast.attrs["unbatched"]
     close(fast["weights"], plain["weights"], rtol=1e-7)
     alone = td.fit(make(kind), seeds[2]).weights
     close(fast["weights"].sel(lam=0.6, size=0.05, seed=2), alone, rtol=1e-7)

@@ -13,7 +13,7 @@ from tdjax.sweep.request import Request, read_request
 _SWEEP_KEYS = ("seeds", "steps", "metric", "window", "curve", "points", "weights", "path")
 _KEYS = ("title", "precision", "only", "grid", "cases", "learners", "report", *_SWEEP_KEYS)
 _CASE_KEYS = ("problem", "title", "grid", "reference", *_SWEEP_KEYS)
-_REPORT_KEYS = ("best_by", "choose_on", "sensitivity", "reference_name", "notes")
+_REPORT_KEYS = ("best_by", "choose_on", "overview", "sensitivity", "reference_name", "notes")
 
 
 def check_layout(config: dict[str, Any]) -> None:

@@ -1,6 +1,6 @@
 """The terms that all off-policy learners with traces are written in."""
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,11 +8,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from tdjax.core import traces
 from tdjax.core.checks import as_leaf, check_range
-from tdjax.core.errors import check_choice
+from tdjax.core.cuts import TraceCut
+from tdjax.core.errors import InputError, check_choice
 from tdjax.core.learner import Learner
 from tdjax.core.on_policy import on_policy_fields
 from tdjax.core.precision import like
 from tdjax.core.transition import Transition, densified
+
+Weighting = Literal["target", "error"]
 
 
 class Terms(NamedTuple):
@@ -24,7 +27,7 @@ class Terms(NamedTuple):
         own_weight: o, the weight of φ in Δφ: 1 for weighting="target", ρ for "error".
         difference: Δφ = oφ − γρφ′.
         reward: ρr.
-        correction: k = γρ(1 − λ′).
+        correction: k = γρ(1 − λ′). A cut trace acts as a smaller λ′ here too.
         next_decay: γρλ′, which is e at the next step. A learner keeps it in its state as `decay`.
         plain_reward, discount, rho: r, γ and ρ as they came.
     """
@@ -53,15 +56,46 @@ class OffPolicyLearner(Learner):
         weighting: "target" weights the target alone, ρ(r + γv′) − v, as Geist & Scherrer do.
             "error" weights the whole error, ρ(r + γv′ − v), which has far less variance.
             Both have the same TD fixed point.
+        trace_cap: if given, the trace decays by γλ·min(ρ, cap), while the error keeps all of ρ.
+        trace_cut: another rule for the trace, from `td.cuts`.
     """
 
     corrects_off_policy: ClassVar[bool] = True
     lam: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.0)
-    weighting: Literal["target", "error"] = eqx.field(static=True, default="target", kw_only=True)
+    weighting: Weighting = eqx.field(static=True, default="target", kw_only=True)
+    trace_cap: Float[ArrayLike, ""] | None = eqx.field(
+        converter=as_leaf, default=None, kw_only=True
+    )
+    trace_cut: TraceCut | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_range("lam", self.lam, 0, 1)
         check_choice("weighting", self.weighting, ("target", "error"))
+        if self.trace_cap is not None:
+            check_range("trace_cap", self.trace_cap, 0, infinite=True)
+        if not isinstance(self.trace_cut, TraceCut | None):
+            raise InputError(
+                f"trace_cut={self.trace_cut!r} must come from td.cuts, such as TreeBackup()."
+            )
+
+    @property
+    def needs_target_prob(self) -> bool:
+        return self.trace_cut is not None and self.trace_cut.needs_target_prob
+
+    def _kept(self, transition: Any, rho: Array) -> Array:
+        """λ′ρ, after any cut and cap."""
+        lam = like(self.lam, rho)
+        if self.needs_target_prob and not hasattr(transition, "target_prob"):
+            raise InputError(
+                f"{type(self.trace_cut).__name__} needs the target's probability of each action. "
+                "Give a td.ActionTransition, as problem.sample(steps, target_prob=True) does."
+            )
+        target_prob = like(getattr(transition, "target_prob", jnp.nan), rho)
+        kept = lam * rho if self.trace_cut is None else self.trace_cut(lam, rho, target_prob)
+        if self.trace_cap is not None:
+            cap = jnp.minimum(like(self.trace_cap, rho), jnp.finfo(rho.dtype).max)  # 0·∞ is NaN.
+            kept = jnp.minimum(kept, lam * cap)
+        return traces.carried(kept, transition)
 
     def terms(
         self, transition: Transition, weights: Float[Array, " feature"], leading: int = 0
@@ -73,7 +107,7 @@ class OffPolicyLearner(Learner):
         traces.check_width(features, len(weights), leading)
         if not self.corrects_off_policy:
             reward = on_policy_fields(self, transition, weights.dtype)[1]
-        lam = traces.carried(like(self.lam, weights), transition)
+        next_decay = discount * self._kept(transition, rho)
         own_weight = rho if self.weighting == "error" else jnp.ones_like(rho)
         return Terms(
             features=features,
@@ -82,8 +116,8 @@ class OffPolicyLearner(Learner):
             difference=own_weight[..., None] * features
             - (discount * rho)[..., None] * next_features,
             reward=rho * reward,
-            correction=discount * rho * (1 - lam),
-            next_decay=discount * rho * lam,
+            correction=discount * rho - next_decay,
+            next_decay=next_decay,
             plain_reward=reward,
             discount=discount,
             rho=rho,

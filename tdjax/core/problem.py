@@ -15,7 +15,7 @@ from tdjax.core.errors import check_choice
 from tdjax.core.learner import initial_state
 from tdjax.core.precision import float_dtype, full_precision
 from tdjax.core.random import Seed, as_seed
-from tdjax.core.transition import densified
+from tdjax.core.transition import ActionTransition, Transition, as_given_to
 
 Metric = Callable[..., Float[Array, ""]]
 
@@ -56,9 +56,14 @@ class Problem(eqx.Module):
         """The problem that `seed` faces."""
         return self
 
-    def sample(self, steps: int, seed: Seed = 0) -> Any:
-        """The first `steps` transitions that `seed` sees, here and in every sweep."""
-        return _sample(self, as_seed(seed), check_count("steps", steps))
+    def sample(self, steps: int, seed: Seed = 0, *, target_prob: bool = False) -> Any:
+        """The first `steps` transitions that `seed` sees, here and in every sweep.
+
+        With `target_prob` they are `ActionTransition`s.
+        """
+        items = _sample(self, as_seed(seed), check_count("steps", steps))
+        plain = isinstance(items, ActionTransition) and not target_prob
+        return Transition(*items[:6]) if plain else items
 
     def score(self, estimate: Any, metric: str | None = None) -> Float[Array, ""]:
         """How good an estimate is, by one of the problem's named metrics."""
@@ -96,7 +101,7 @@ class Problem(eqx.Module):
         return initial_state(learner, self.num_features, self.dtype, weights)
 
     def step(self, learner: Any, state: Any, item: Any) -> Any:
-        return learner.step(state, densified(item, self.dtype))
+        return learner.step(state, as_given_to(learner, item, self.dtype))
 
     def estimate(self, learner: Any, state: Any) -> Any:
         return learner.estimate(state)

@@ -17,9 +17,10 @@ from tdjax.core.learner import check_learner, checked_step, initial_state
 from tdjax.core.precision import cast, float_dtype, full_precision, is_float
 from tdjax.core.requirements import check_data
 from tdjax.core.sparse import is_sparse
-from tdjax.core.transition import Transition, as_stack, densified
+from tdjax.core.transition import Transition, as_given_to, as_stack
 
-_BLOCK, _SMALL_BLOCK = 2048, 128
+# Products want long blocks; the row updates of sparse features want ones that stay in cache.
+_BLOCK, _SMALL_BLOCK, _PIECE = 1024, 32, 8192
 
 
 def run(learner: Any, transitions: Transition, state: Any = None, *, weights: Any = None) -> Any:
@@ -63,7 +64,7 @@ def fit(learner: Any, transitions: Transition, state: Any = None, *, weights: An
 @eqx.filter_jit
 def _scan(learner: Any, state: Any, transitions: Transition) -> Any:
     def step(state: Any, transition: Transition) -> tuple[Any, None]:
-        transition = densified(transition, jnp.result_type(transition.reward))
+        transition = as_given_to(learner, transition, jnp.result_type(transition.reward))
         return checked_step(learner, state, learner.step(state, transition)), None
 
     with full_precision():
@@ -71,24 +72,19 @@ def _scan(learner: Any, state: Any, transitions: Transition) -> Any:
 
 
 def _in_blocks(learner: BlockLearner, state: Any, stack: Any) -> Any:
-    """Blocks of one size, so that data of another length compiles nothing new."""
+    """Pieces of one size, so that data of another length compiles nothing new."""
     steps = len(stack.reward)
-    size = _BLOCK if steps > _SMALL_BLOCK else _SMALL_BLOCK
+    size = _BLOCK if steps > _BLOCK // 2 and not is_sparse(stack.features) else _SMALL_BLOCK
     if is_traced((learner, state, stack)):
         size = min(size, steps)
-        padded = _pad(stack, -steps % size, jnp)
-        blocks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), padded)
-        lengths = np.minimum(steps - np.arange(0, steps, size), size).astype(np.int32)
-        return lax.scan(lambda s, x: (_step_block(learner, s, *x), None), state, (blocks, lengths))[
-            0
-        ]
-    stack = jax.tree.map(np.asarray, stack)
-    for done in range(0, steps, size):
-        length = min(size, steps - done)
-        block = jax.tree.map(operator.itemgetter(slice(done, done + size)), stack)
-        block = _pad(block, size - length, np) if length < size else block
-        state = _step_block(
-            learner, jax.block_until_ready(state), block, np.array(length, np.int32)
+        return _blocks(learner, state, _pad(stack, -steps % size, jnp), steps, size)
+    stack, piece = jax.tree.map(np.asarray, stack), _PIECE if steps > _BLOCK else _BLOCK
+    for done in range(0, steps, piece):
+        length = min(piece, steps - done)
+        part = jax.tree.map(operator.itemgetter(slice(done, done + piece)), stack)
+        part = _pad(part, piece - length, np) if length < piece else part
+        state = _blocks(
+            learner, jax.block_until_ready(state), part, np.array(length, np.int32), size
         )
     return state
 
@@ -103,9 +99,14 @@ def _pad(stack: Any, rows: int, library: Any) -> Any:
 
 
 @eqx.filter_jit
-def _step_block(learner: BlockLearner, state: Any, block: Transition, length: Any) -> Any:
+def _blocks(learner: BlockLearner, state: Any, stack: Any, steps: Any, size: int) -> Any:
+    def block(index: Any, state: Any) -> Any:
+        done = jnp.int32(index) * size
+        rows = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, done, size), stack)
+        return learner.step_block(state, rows, jnp.minimum(steps - done, size))
+
     with full_precision():
-        return learner.step_block(state, block, length)
+        return lax.fori_loop(steps * 0, -(-steps // size), block, state)
 
 
 def _warn_if_not_finite(learner: Any, state: Any) -> None:

@@ -122,6 +122,8 @@ def check_step_size(name: str, value: StepSize) -> None:
     if isinstance(value, FromZero):
         with jax.ensure_compile_time_eval():
             check_range(f"{name}(0)", value.function(jnp.zeros((), int)), 0)
+    elif isinstance(value, tuple) and hasattr(value, "update"):
+        raise InputError(f"{name} cannot be an optimiser here. Give a number or a schedule.")
     elif not callable(value):
         check_range(name, value, 0)
 

@@ -39,6 +39,24 @@ class Transition(NamedTuple):
     last: Bool[ArrayLike, "*steps"] = False
 
 
+class ActionTransition(NamedTuple):
+    """A `Transition` with `target_prob`, π(a|s), which tree backup and ABTD need beside ρ."""
+
+    features: Float[ArrayLike, "*steps feature"]
+    reward: Float[ArrayLike, "*steps"]
+    next_features: Float[ArrayLike, "*steps feature"]
+    discount: Float[ArrayLike, "*steps"]
+    rho: Float[ArrayLike, "*steps"] = 1.0
+    last: Bool[ArrayLike, "*steps"] = False
+    target_prob: Float[ArrayLike, "*steps"] = 1.0
+
+
+def as_given_to(learner: Any, transition: Any, dtype: DTypeLike) -> Any:
+    """With dense features, and with `target_prob` only for a learner that `needs_target_prob`."""
+    needed = getattr(learner, "needs_target_prob", False)
+    return densified(transition if needed else Transition(*transition[:6]), dtype)
+
+
 def densified(transition: Any, dtype: DTypeLike) -> Any:
     return transition._replace(
         **{name: dense(getattr(transition, name), dtype) for name in _VECTORS}
@@ -117,6 +135,7 @@ def _check_values(fields: dict[str, Any], dtype: DTypeLike) -> None:
         refuse_rows(name, value, bad, remedy)
     rules = {
         "discount": (lambda x: (x < 0) | (x > 1), "A discount lies in [0, 1]."),
+        "target_prob": (lambda x: (x < 0) | (x > 1), "A probability lies in [0, 1]."),
         "rho": (lambda x: x < 0, "A ratio of probabilities cannot be negative."),
         "last": (lambda x: (x != 0) & (x != 1), "Use True or False."),
     }

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
@@ -123,9 +124,12 @@ def residual_limit(mdp: "FiniteMDP", lam: ArrayLike, weighting: str) -> Float[Ar
         own = rho if weighting == "error" else jnp.ones_like(rho)
         moves, rewards = chain(mdp)
         decay = like(lam, moves) * mdp.discount
-        squared = jnp.where(mdp.terminal, 0, (flow(mdp, mdp.target) * rho).sum(1))
-        _check_finite_variance(squared, decay)
-        mass = discounted_sum(squared.T, decay**2, stationary(mdp))
+        if not is_traced((mdp, lam)) and (growth := variance_growth(mdp, lam)) >= 1:
+            raise InputError(
+                f"At this lam the traces have infinite variance (it grows by {growth:.3g} a "
+                "step), so BRM has no limit. Use a smaller lam, or closer policies."
+            )
+        mass = discounted_sum(squared_moves(mdp).T, decay**2, stationary(mdp))
         chance = mass[:, None, None] * flow(mdp, mdp.behavior)
 
         live = jnp.where(mdp.terminal[:, None], 0, features)
@@ -145,11 +149,12 @@ def residual_limit(mdp: "FiniteMDP", lam: ArrayLike, weighting: str) -> Float[Ar
         return least_norm(matrix, vector)
 
 
-def _check_finite_variance(squared: Array, decay: Array) -> None:
-    if not is_traced((squared, decay)):
-        growth = float(decay**2 * jnp.abs(jnp.linalg.eigvals(squared)).max())
-        if growth >= 1:
-            raise InputError(
-                f"At this lam the traces have infinite variance (it grows by {growth:.3g} a "
-                "step), so BRM has no limit. Use a smaller lam, or closer policies."
-            )
+def squared_moves(mdp: "FiniteMDP") -> Float[Array, "state state"]:
+    """P̃ = Σₐ πρT, which carries the second moment of a trace."""
+    return jnp.where(mdp.terminal, 0, (flow(mdp, mdp.target) * ratios(mdp)[..., None]).sum(1))
+
+
+def variance_growth(mdp: "FiniteMDP", lam: ArrayLike) -> float:
+    """The factor by which a trace's second moment grows in a step. Below 1, it stays finite."""
+    radius = np.abs(np.linalg.eigvals(np.asarray(squared_moves(mdp)))).max()
+    return float((like(lam, mdp.discount) * mdp.discount) ** 2 * radius)

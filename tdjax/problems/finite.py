@@ -16,6 +16,7 @@ from tdjax.core.problem import Metric, Problem, beyond
 from tdjax.core.random import Seed
 from tdjax.core.requirements import refuse_endless, refuse_off_policy
 from tdjax.problems import average, exact, exact_moments, metrics, tables
+from tdjax.problems.stability import Stability, stability
 from tdjax.problems.walk import Walk
 
 
@@ -149,6 +150,11 @@ class FiniteMDP(Problem):
         check_range("lam", lam, 0, 1)
         check_choice("weighting", weighting, ("target", "error"))
         return exact.residual_limit(self, lam, weighting)
+
+    def stability(self, lam: float = 0.0) -> Stability:
+        """Whether TD(λ) converges here with small enough steps, from the model alone."""
+        check_range("lam", lam, 0, 1)
+        return stability(self, lam)
 
     def moments(self, order: int = 2) -> exact_moments.Moments:
         """The exact moments of the return: `.mean`, `.variance`, `.raw`, `.central`, and from

@@ -10,7 +10,7 @@ from tdjax.core import random
 from tdjax.core.count import Count
 from tdjax.core.problem import Stream
 from tdjax.core.random import Seed, Use
-from tdjax.core.transition import Transition
+from tdjax.core.transition import ActionTransition
 from tdjax.problems import exact
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ class Walk(Stream):
         first = _pick(self.starts, *random.uniforms(seed, Use.START, mdp.dtype, ()))
         self.start = Cursor(first, Count.of(0))
 
-    def take(self, cursor: Cursor, steps: int) -> tuple[Cursor, Transition]:
+    def take(self, cursor: Cursor, steps: int) -> tuple[Cursor, ActionTransition]:
         mdp = self.mdp
 
         def move(state: Array, draws: Any) -> tuple[Array, tuple[Array, Array, Array]]:
@@ -56,13 +56,14 @@ class Walk(Stream):
         if mdp.episodic:
             draws += random.step_uniforms(self.restart_source, cursor.done, steps, mdp.dtype)
         state, (states, actions, reached) = lax.scan(move, cursor.state, draws)
-        return Cursor(state, cursor.done.plus(steps)), Transition(
+        return Cursor(state, cursor.done.plus(steps)), ActionTransition(
             features=_at(mdp.features, states),
             reward=_at(mdp.rewards, states, actions, reached),
             next_features=_at(mdp.features, reached),
             discount=jnp.where(_at(mdp.terminal, reached), 0, mdp.discount),
             rho=_at(exact.ratios(mdp), states, actions),
             last=_at(mdp.terminal, reached),
+            target_prob=_at(mdp.target, states, actions),
         )
 
 

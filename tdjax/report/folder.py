@@ -2,6 +2,7 @@
 
 import functools
 import io
+import itertools
 import json
 import re
 from collections.abc import Callable, Iterator
@@ -22,9 +23,9 @@ def write_report(study: Any, folder: Path) -> None:
     with replacing(folder / "summary.csv") as path:
         write_csv(study, rows, path)
     parts = []
-    for table, node in zip(tables_of(study, rows), study.children.values()):
-        parts += [page.heading(table.title), page.paragraph(_method(node))]
-        parts.append(page.table(table.header, table.cells))
+    for table, node in itertools.zip_longest(tables_of(study, rows), study.children.values()):
+        method = [] if node is None else [page.paragraph(_method(node))]
+        parts += [page.heading(table.title), *method, page.table(table.header, table.cells)]
     if notes := notes_of(study, rows):
         parts += [page.heading("Notes"), *map(page.paragraph, notes)]
     (folder / "plots").mkdir(exist_ok=True)

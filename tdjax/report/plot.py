@@ -178,6 +178,7 @@ def _by_seed(values: xr.DataArray) -> np.ndarray:
 def _best_along(result: xr.Dataset, name: str, by: By) -> tuple[np.ndarray, ...]:
     numeric = result[name].dtype.kind in "fi"
     result = result.sortby(name) if numeric else result
+    numeric = numeric and bool(np.isfinite(result[name]).all())  # ∞ has no place on a scale.
     loss = results.losses(result, by).transpose(name, ...).values.reshape(result.sizes[name], -1)
     values = _by_seed(results.scores(result).transpose(name, ...))
     values = values.reshape(len(values), *loss.shape)[:, np.arange(len(loss)), loss.argmin(1)]

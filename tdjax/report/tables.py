@@ -51,7 +51,28 @@ def tables_of(study: Any, rows: list[Row]) -> list[Table]:
         title = config.get("cases", {}).get(case, {}).get("title")
         header += ["median", "diverged", "best setting"]
         tables.append(Table(f"{title} ({case})" if title else case, header, cells))
-    return tables
+    return tables + [_overview(study, rows)] * bool(config.get("report", {}).get("overview"))
+
+
+def _overview(study: Any, rows: list[Row]) -> Table:
+    """All cases side by side, the learners in the order of their mean rank."""
+    by_learner: dict[str, list[Row]] = {}
+    for row in rows:
+        by_learner.setdefault(row.learner, []).append(row)
+    sign = -1 if next(iter(study.leaves)).attrs.get("goal") == "max" else 1
+
+    def rank(own: list[Row]) -> int:
+        return sum(
+            o.case == row.case and sign * o.mean < sign * row.mean for row in own for o in rows
+        )
+
+    cells = [
+        [own[0].learner, *(f"{number(row.mean)} ({number(row.median)})" for row in own)]
+        for own in sorted(by_learner.values(), key=rank)
+    ]
+    return Table(
+        f"Best first: mean {score_name(study)} (median)", ["learner", *study.children], cells
+    )
 
 
 def notes_of(study: Any, rows: list[Row]) -> list[str]:

@@ -56,7 +56,8 @@ def sweep(
     Returns:
         `error` and `diverged` over the grid's keys and `seed`; `weights` and the estimate's other
         arrays; and `curve` over `step`, if asked for. A diverged run's error is infinite. The
-        attributes `path` and `fallback` say which path ran, and why.
+        attributes `path` and `fallback` say which path ran, and why; `unbatched` names the keys
+        whose values had to be run one at a time.
 
     >>> import tdjax as td
     >>> result = td.sweep(td.LSTD, {"lam": [0, 0.9]}, td.Garnet(30, 2, 2, 8), seeds=5, steps=2000)
@@ -112,8 +113,14 @@ class Sweep:
                         )
                     results[name][places] = values.swapaxes(0, 1)
         fallback = " ".join(sorted({each.fallback for each in kernels} - {""}))
+        unbatched = ", ".join(name for name in request.grid if name not in self.jobs[0][1].swept)
         path = "plain" if fallback else request.path
-        return _label(results, request, self.jobs[0][1], {"path": path, "fallback": fallback})
+        return _label(
+            results,
+            request,
+            self.jobs[0][1],
+            {"path": path, "fallback": fallback, "unbatched": unbatched},
+        )
 
 
 def _label(

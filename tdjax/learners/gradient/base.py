@@ -1,6 +1,6 @@
-"""What the gradient learners share: their step sizes, and their state."""
+"""What the gradient learners share: their step sizes, and the state of the two-weight ones."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,16 +9,17 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 from tdjax.core.count import Count
 from tdjax.core.learner import initial_weights
 from tdjax.core.off_policy import OffPolicyLearner, Terms
-from tdjax.core.schedules import StepSize, as_step_size, check_step_size, step_size
+from tdjax.core.optimisers import as_mover, check_mover, first_memory, move, size_of
+from tdjax.core.schedules import StepSize
 
 
 class GradientLearner(OffPolicyLearner):
-    """A learner whose weights move by `alpha`: a number, a schedule or an optax schedule."""
+    """Its weights move by `alpha`: a number, a schedule, or an optax schedule or optimiser."""
 
-    alpha: StepSize = eqx.field(converter=as_step_size, kw_only=True)
+    alpha: StepSize = eqx.field(converter=as_mover, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_step_size("alpha", self.alpha)
+        check_mover("alpha", self.alpha)
 
 
 class TwoWeightState(NamedTuple):
@@ -27,32 +28,41 @@ class TwoWeightState(NamedTuple):
     trace: Float[Array, " feature"]
     decay: Float[Array, ""]
     steps: Count
+    memory: Any
+    helper_memory: Any
 
 
 class TwoWeightLearner(GradientLearner):
     """A gradient learner with helper weights w, which predict the TD error and move by `beta`."""
 
-    beta: StepSize = eqx.field(converter=as_step_size, kw_only=True)
+    beta: StepSize = eqx.field(converter=as_mover, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_step_size("beta", self.beta)
+        check_mover("beta", self.beta)
 
     def init(
         self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
-    ) -> TwoWeightState:
+    ) -> Any:
         weights = initial_weights(num_features, weights, dtype)
         zeros = jnp.zeros_like(weights)
-        return TwoWeightState(weights, zeros, zeros, zeros[0], Count.of(0))
+        memories = first_memory(self.alpha, weights), first_memory(self.beta, zeros)
+        return TwoWeightState(weights, zeros, zeros, zeros[0], Count.of(0), *memories)
 
-    def finish_step(
-        self,
-        state: TwoWeightState,
-        t: Terms,
-        trace: Float[Array, " feature"],
-        weights: Float[Array, " feature"],
-    ) -> TwoWeightState:
-        """w += β(δ⁺z − (φ·w)φ), where δ⁺ is the error of the new `weights`."""
-        beta = step_size(self.beta, state.steps, weights)
-        error, predicted = t.error(weights), t.features @ state.helper
-        helper = state.helper + beta * error * trace - beta * predicted * t.features
-        return TwoWeightState(weights, helper, trace, t.next_decay, state.steps.plus(1))
+    def sizes(self, state: TwoWeightState) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """α and β."""
+        alpha, beta = (
+            size_of(each, state.steps, state.weights) for each in (self.alpha, self.beta)
+        )
+        return alpha, beta
+
+    def with_weights(self, state: TwoWeightState, *changes: Array) -> TwoWeightState:
+        weights, memory = move(self.alpha, state.memory, state.weights, *changes)
+        return state._replace(weights=weights, memory=memory)
+
+    def with_helper(self, state: TwoWeightState, *changes: Array) -> TwoWeightState:
+        helper, memory = move(self.beta, state.helper_memory, state.helper, *changes)
+        return state._replace(helper=helper, helper_memory=memory)
+
+
+def after_step(state: TwoWeightState, t: Terms, trace: Float[Array, " feature"]) -> TwoWeightState:
+    return state._replace(trace=trace, decay=t.next_decay, steps=state.steps.plus(1))

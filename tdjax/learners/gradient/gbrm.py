@@ -1,11 +1,11 @@
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from tdjax.core.count import Count
 from tdjax.core.learner import initial_weights
-from tdjax.core.schedules import step_size
+from tdjax.core.optimisers import first_memory, move, size_of
 from tdjax.core.transition import Transition
 from tdjax.learners.gradient.base import GradientLearner
 
@@ -18,6 +18,7 @@ class GBRMState(NamedTuple):
     error_trace: Float[Array, ""]
     decay: Float[Array, ""]
     steps: Count
+    memory: Any
 
 
 class GBRM(GradientLearner):
@@ -42,11 +43,12 @@ class GBRM(GradientLearner):
     ) -> GBRMState:
         weights = initial_weights(num_features, weights, dtype)
         zeros = jnp.zeros_like(weights)
-        return GBRMState(weights, zeros, zeros[0], zeros, zeros[0], zeros[0], Count.of(0))
+        zero, memory = zeros[0], first_memory(self.alpha, weights)
+        return GBRMState(weights, zeros, zero, zeros, zero, zero, Count.of(0), memory)
 
     def step(self, state: GBRMState, transition: Transition) -> GBRMState:
         t = self.terms(transition, state.weights)
-        alpha = step_size(self.alpha, state.steps, state.weights)
+        alpha = size_of(self.alpha, state.steps, state.weights)
         error, decay = t.error(state.weights), state.decay
         correction = t.correction * t.next_features + (1 - t.own_weight) * t.features
         trace = decay * state.trace + t.features
@@ -54,7 +56,7 @@ class GBRM(GradientLearner):
         correction_trace = mass * correction + decay * state.correction_trace
         error_trace = error * mass + decay * state.error_trace
         direction = trace + mass * correction - correction_trace
-        weights = state.weights + alpha * error * direction - alpha * error_trace * correction
-        return GBRMState(
-            weights, trace, mass, correction_trace, error_trace, t.next_decay, state.steps.plus(1)
-        )
+        changes = alpha * error * direction, -alpha * error_trace * correction
+        weights, memory = move(self.alpha, state.memory, state.weights, *changes)
+        traces = trace, mass, correction_trace, error_trace
+        return GBRMState(weights, *traces, t.next_decay, state.steps.plus(1), memory)

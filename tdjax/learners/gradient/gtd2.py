@@ -1,6 +1,9 @@
-from tdjax.core.schedules import step_size
+import equinox as eqx
+from jaxtyping import Array
+
+from tdjax.core.off_policy import Terms
 from tdjax.core.transition import Transition
-from tdjax.learners.gradient.base import TwoWeightLearner, TwoWeightState
+from tdjax.learners.gradient.base import TwoWeightLearner, TwoWeightState, after_step
 
 
 class GTD2(TwoWeightLearner):
@@ -10,7 +13,9 @@ class GTD2(TwoWeightLearner):
 
         z = e z + φ
         θ += α ((φ·w) φ − k (z·w) φ′)
-        w += β (δ⁺ z − (φ·w) φ)      δ⁺ uses the new θ
+        w += β (δ⁺ z − (φ·w) φ)
+
+    As in the survey, δ⁺ uses the new θ. With `simultaneous` it is δ, as in most other papers.
 
     Source: Geist & Scherrer (2014), Algorithm 7.
 
@@ -20,12 +25,21 @@ class GTD2(TwoWeightLearner):
     2.0
     """
 
+    simultaneous: bool = eqx.field(static=True, default=False, kw_only=True)
+
     def step(self, state: TwoWeightState, transition: Transition) -> TwoWeightState:
         t = self.terms(transition, state.weights)
-        alpha = step_size(self.alpha, state.steps, state.weights)
         trace = state.decay * state.trace + t.features
-        predicted, correction = t.features @ state.helper, t.correction * (trace @ state.helper)
-        weights = (
-            state.weights + alpha * predicted * t.features - alpha * correction * t.next_features
+        return after_step(self.update(state, state, t, trace), t, trace)
+
+    def update(
+        self, state: TwoWeightState, at: TwoWeightState, t: Terms, trace: Array
+    ) -> TwoWeightState:
+        """Move `state` in the direction found `at` some weights."""
+        alpha, beta = self.sizes(state)
+        predicted, correction = t.features @ at.helper, t.correction * (trace @ at.helper)
+        state = self.with_weights(
+            state, alpha * predicted * t.features, -alpha * correction * t.next_features
         )
-        return self.finish_step(state, t, trace, weights)
+        error = t.error(at.weights if self.simultaneous else state.weights)
+        return self.with_helper(state, beta * error * trace, -beta * predicted * t.features)

@@ -1,11 +1,12 @@
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from tdjax.core.count import Count
 from tdjax.core.learner import initial_weights
-from tdjax.core.schedules import step_size
+from tdjax.core.off_policy import Terms
+from tdjax.core.optimisers import first_memory, move, size_of
 from tdjax.core.transition import Transition
 from tdjax.learners.gradient.base import GradientLearner
 
@@ -15,6 +16,7 @@ class TDState(NamedTuple):
     trace: Float[Array, " feature"]
     decay: Float[Array, ""]
     steps: Count
+    memory: Any
 
 
 class TD(GradientLearner):
@@ -38,11 +40,17 @@ class TD(GradientLearner):
     ) -> TDState:
         weights = initial_weights(num_features, weights, dtype)
         zeros = jnp.zeros_like(weights)
-        return TDState(weights, zeros, zeros[0], Count.of(0))
+        return TDState(weights, zeros, zeros[0], Count.of(0), first_memory(self.alpha, weights))
 
     def step(self, state: TDState, transition: Transition) -> TDState:
-        t = self.terms(transition, state.weights)
-        alpha = step_size(self.alpha, state.steps, state.weights)
+        return self.update(state, self.terms(transition, state.weights))
+
+    def update(self, state: TDState, t: Terms) -> TDState:
         trace = state.decay * state.trace + t.features
-        weights = state.weights + alpha * t.error(state.weights) * trace
-        return TDState(weights, trace, t.next_decay, state.steps.plus(1))
+        change = self.size(state, t, trace) * t.error(state.weights) * trace
+        weights, memory = move(self.alpha, state.memory, state.weights, change)
+        return TDState(weights, trace, t.next_decay, state.steps.plus(1), memory)
+
+    def size(self, state: TDState, t: Terms, trace: Float[Array, " feature"]) -> Float[Array, ""]:
+        """α, for variants to adapt."""
+        return size_of(self.alpha, state.steps, state.weights)

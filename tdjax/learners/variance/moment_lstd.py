@@ -1,9 +1,10 @@
-from typing import Any, Literal
+from typing import Any
 
 import equinox as eqx
 
 from tdjax.core.checks import check_count
 from tdjax.core.moments import solve_moments
+from tdjax.core.off_policy import Weighting
 from tdjax.core.precision import like
 from tdjax.learners.least_squares.sums import SummingLearner, SumsState
 from tdjax.learners.variance.columns import MomentLearner
@@ -25,7 +26,7 @@ class MomentLSTD(SummingLearner, MomentLearner):
     """
 
     order: int = eqx.field(static=True, default=4, kw_only=True)
-    weighting: Literal["target", "error"] = eqx.field(static=True, default="error", kw_only=True)
+    weighting: Weighting = eqx.field(static=True, default="error", kw_only=True)
 
     def __check_init__(self) -> None:
         check_count("order", self.order, 2)
