@@ -61,3 +61,4 @@ from .report.tables import summary as summary
 from .sweep.arrays import sweep_arrays as sweep_arrays
 from .sweep.labelled import sweep as sweep
 from .sweep.tune import tune as tune
+from . import data as data

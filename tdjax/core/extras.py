@@ -1,0 +1,18 @@
+"""Packages that only some users need."""
+
+import importlib
+from typing import Any
+
+
+class MissingExtra(ImportError):
+    """An optional package is not installed. The message gives the line that installs it."""
+
+
+def require(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise MissingExtra(
+            f"This needs {error.name or module}, which is not installed. In your clone of tdjax, "
+            f"run: pip install '.[{extra}]'"
+        ) from None
