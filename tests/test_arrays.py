@@ -1,0 +1,128 @@
+"""Episodes and flat arrays: every step is joined to the right next state, flag and ratio."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import tdjax as td
+from tdjax.core.errors import InputError, TdjaxWarning
+
+NAN = np.nan
+EPISODES = st.lists(st.tuples(st.integers(1, 4), st.booleans()), min_size=1, max_size=6)
+
+
+def rows(data):
+    """(state, reward, next state or None, ratio, last) for each step."""
+    return [
+        (here[0], reward, there[0] if discount else None, rho, last)
+        for here, reward, there, discount, rho, last in zip(*data)
+    ]
+
+
+def expected(shapes, drop_cut_steps=False):
+    """Episode e visits 10e, 10e + 1, …; leaving x earns −x, with the ratio x + ½."""
+    steps = []
+    for e, (length, terminated) in enumerate(shapes):
+        length -= drop_cut_steps and not terminated
+        for t in range(length):
+            x, last = 10 * e + t, t == length - 1
+            steps.append((x, -x, None if last and terminated else x + 1, x + 0.5, last))
+    return steps
+
+
+@given(EPISODES)
+def test_every_layout_gives_the_same_steps(shapes):
+    lengths, terminated = zip(*shapes)
+    seen = [10.0 * e + np.arange(length + 1) for e, length in enumerate(lengths)]
+    left = [states[:-1] for states in seen]
+    options = {"terminated": terminated, "discount": 0.5}
+    ragged = td.data.from_episodes(seen, [-x for x in left], rho=[x + 0.5 for x in left], **options)
+    assert rows(ragged) == expected(shapes)
+
+    block = np.array([np.pad(x, (0, 5 - len(x)), constant_values=NAN) for x in seen])
+    padded = td.data.from_episodes(
+        block, -block[:, :-1], rho=block[:, :-1] + 0.5, lengths=np.array(lengths), **options
+    )
+    assert rows(padded) == expected(shapes)
+
+    here, timeouts = np.concatenate(left), np.concatenate([x == x[-1] for x in left])
+    flat = (here, -here, timeouts & np.repeat(terminated, lengths), timeouts)
+    whole = td.data.from_flat(*flat, next_observations=here + 1, rho=here + 0.5, discount=0.5)
+    assert rows(whole) == expected(shapes)
+    if wanted := expected(shapes, drop_cut_steps=True):
+        assert rows(td.data.from_flat(*flat, rho=here + 0.5, discount=0.5)) == wanted
+
+
+def test_a_time_limit_leaves_the_value_of_an_endless_reward():
+    data = td.data.from_episodes(np.ones((50, 3)), np.ones((50, 2)), terminated=False, discount=0.9)
+    assert td.fit(td.LSTD(lam=0.7), data).weights == pytest.approx([10], rel=1e-3)
+
+
+def test_a_terminal_observation_never_reaches_the_feature_map():
+    options = {"discount": 1, "feature_map": td.features.OneHot(2).sparse}
+    for data in (
+        td.data.from_episodes([[0, 1, NAN]], [[2, 3]], terminated=True, **options),
+        td.data.from_flat([0, 1], [2, 3], [0, 1], False, next_observations=[1, -1], **options),
+    ):
+        assert td.fit(td.LSTD(), data).weights == pytest.approx([5, 3], rel=1e-2)
+
+
+def test_the_end_of_a_flat_log_is_a_timeout_and_the_flags_are_left_alone():
+    timeouts = np.zeros(3, bool)
+    data = td.data.from_flat([1, 2, 3], [[4], [5], [NAN]], False, timeouts, discount=0.5)
+    assert rows(data) == [(1, 4, 2, 1, False), (2, 5, 3, 1, True)]
+    assert not timeouts.any()
+
+
+def test_an_unmarked_jump_cuts_the_trace():
+    with pytest.warns(TdjaxWarning, match="first at row 1"):
+        data = td.data.from_flat(
+            [1, 2, 7], [0, 0, 0], False, False, next_observations=[2, 3, 8], discount=0.5
+        )
+    assert data.last.tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"terminated": None}, "do not say how the episodes ended"),
+        ({"terminated": [1, 2]}, "2 at episode 1"),
+        ({"terminated": [True]}, r"shape \(2,\)"),
+        ({"observations": []}, "no episodes"),
+        ({"observations": [[0, 1, 2], [3]]}, "1 observations and 1 rewards in episode 1"),
+        ({"observations": [[0, 1, 2], [3, NAN]]}, "nan at episode 1, step 1"),
+        ({"observations": [[0, 1, 2], ["a", "b"]]}, "observations of episode 1"),
+        ({"observations": [[0, 1, 2], np.eye(2)]}, r"shape \(2,\) in episode 1"),
+        ({"rewards": [[0, 1]]}, "1 entries, but observations has 2"),
+        ({"rewards": [[0, 1], []]}, "no steps in rewards of episode 1"),
+        ({"rho": [[1, -1], [1]]}, "-1 at episode 0, step 1"),
+        ({"rho": [[1, 1, 1], [1]]}, "rho of episode 0"),
+        ({"lengths": [3, 1]}, "length of episode 0 is 3"),
+        ({"lengths": [2, 0]}, r"lengths\[1\]"),
+        ({"discount": 2}, "discount"),
+    ],
+)
+def test_bad_episodes(change, message):
+    good = {"observations": [[0, 1, 2], [3, 4]], "rewards": [[0, 1], [2]], "terminated": False}
+    with pytest.raises(InputError, match=message):
+        td.data.from_episodes(**good | {"discount": 0.9} | change)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"timeouts": None}, "timeouts=False"),
+        ({"terminals": None}, "terminals=False"),
+        ({"terminals": [0, 0.5, 0]}, "0.5 at row 1"),
+        ({"rewards": [0, 0]}, r"shape \(3,\)"),
+        ({"rewards": [0, 0, NAN]}, "nan at row 2"),
+        ({"next_observations": [1, NAN, 3]}, "next_observations holds nan at row 1"),
+        ({"next_observations": [1, 2]}, "same shape"),
+        ({"terminals": False, "timeouts": True}, "Give next_observations"),
+    ],
+)
+def test_bad_flat_arrays(change, message):
+    good = {"observations": [0, 1, 2], "rewards": [0, 0, 0], "terminals": [0, 0, 1]}
+    with pytest.raises(InputError, match=message):
+        td.data.from_flat(**good | {"timeouts": [1, 0, 0], "discount": 0.9} | change)
