@@ -1,0 +1,1 @@
+"""Tables of logged steps, read into `Steps`. Start at `read.py`."""

@@ -1,0 +1,169 @@
+"""Which column plays which role."""
+
+import fnmatch
+import re
+from collections.abc import Mapping, Sequence
+
+from tdjax.core.errors import InputError, suggest
+from tdjax.data.table.sheet import Sheet, listed, name_key, tidy
+
+Patterns = str | Sequence[str]
+Roles = dict[str, str]
+
+
+def _keys(names: str, endings: str = "") -> set[str]:
+    return {name_key(name + end) for name in names.split() for end in ["", *endings.split()]}
+
+
+def _probability_keys(policies: str) -> set[str]:
+    words = ["prob", "probs", "probability", "probabilities", "p"]
+    forms = ("{0}{1}", "{0}policy{1}", "{0}action{1}", "{1}{0}")
+    return {form.format(p, word) for p in policies.split() for word in words for form in forms}
+
+
+# Each role has tiers of names. A later tier counts only if no earlier one matches.
+USUAL: dict[str, list[set[str]]] = {
+    "reward": [_keys("reward rewards"), _keys("rew r")],
+    "episode": [
+        _keys("episode trajectory traj ep eps", "id index idx number num no"),
+        _keys("episodes episode_ids mdp_id"),
+        _keys("id"),
+    ],
+    "step": [
+        _keys("step timestep transition sequence", "index idx number num no") - {"sequence"},
+        _keys("t steps step_id"),
+        _keys("timestamp time"),
+    ],
+    "terminated": [_keys("terminated terminal terminals termination terminations is_terminal")],
+    "truncated": [_keys("truncated truncation truncations timeout timeouts TimeLimit.truncated")],
+    "done": [_keys("done dones is_done is_last")],
+    "action": [_keys("action actions"), _keys("act a")],
+    "behavior_prob": [
+        _probability_keys("behavior behaviour logging"),
+        _probability_keys("action allaction") | _keys("propensity propensity_score pscore mu"),
+    ],
+    "target_prob": [_probability_keys("target evaluation eval"), _keys("pi")],
+}
+USUAL_STATE = [_keys("state states observation observations obs features"), _keys("s")]
+# These are as likely to be features, so they take a role only if not asked for as features.
+_DOUBTFUL = _keys("r a t mu pi time timestamp")
+
+
+def usual_keys(*roles: str) -> set[str]:
+    return {key for role in roles for tier in USUAL[role] for key in tier}
+
+
+def split_patterns(patterns: Patterns | None, names: Sequence[str] = ()) -> list[str]:
+    items = [] if patterns is None else [patterns] if isinstance(patterns, str) else patterns
+    parts = (p for item in map(tidy, items) for p in ([item] if item in names else item.split(",")))
+    return [part.strip() for part in parts if part.strip()]
+
+
+def find_named(sheet: Sheet, wanted: str, flag: str) -> str:
+    if tidy(wanted) in sheet.names:
+        return tidy(wanted)
+    found = _find_usual(sheet, [{name_key(wanted)}], sheet.names, flag)
+    if found is None:
+        hint = suggest(wanted, [name for name in sheet.names[:200] if name])
+        raise InputError(f"{sheet.name} has no column {wanted!r} for {flag}. {hint}")
+    return found
+
+
+def _find_usual(sheet: Sheet, tiers: list[set[str]], among: list[str], flag: str) -> str | None:
+    for tier in tiers:
+        found = list(dict.fromkeys(name for name in among if name and name_key(name) in tier))
+        if len(found) > 1:
+            raise InputError(
+                f"{sheet.name} has several columns that could be meant: {listed(found)}. Give "
+                f"the exact name with {flag}."
+            )
+        if found:
+            return found[0]
+    return None
+
+
+def find_roles(sheet: Sheet, given: Mapping[str, str], observed: list[str]) -> Roles:
+    """`observed` are the names and patterns that the user gave for the state."""
+    flag = {role: "--" + role.replace("_", "-") for role in [*USUAL, *given]}
+    roles = {role: find_named(sheet, str(name), flag[role]) for role, name in given.items()}
+    asked_for = {name_key(name) for name in observed if not _is_glob(name)}
+    for role, tiers in USUAL.items():
+        if role in roles or (role == "step" and "order_by" in roles):
+            continue
+        # A time may be both the order and a feature.
+        reserved = asked_for & _DOUBTFUL if role != "step" else set()
+        free = [n for n in sheet.names if n not in roles.values() and name_key(n) not in reserved]
+        if found := _find_usual(sheet, tiers, free, flag[role]):
+            roles[role] = found
+    if "reward" not in roles:
+        raise InputError(
+            f"{sheet.name} has no column named 'reward'. Name it with --reward; the columns are "
+            f"{listed(sheet.names, 30)}."
+        )
+    return roles
+
+
+def find_usual_state(sheet: Sheet) -> str:
+    found = _find_usual(sheet, USUAL_STATE, sheet.names, "--features or --state")
+    if found is None:
+        raise InputError(
+            f"Say which columns of {sheet.name} describe the state: --features for numbers (names, "
+            f"or a pattern such as 'state_*'), or --state for labels. The columns are "
+            f"{listed(sheet.names, 30)}."
+        )
+    return found
+
+
+def match(sheet: Sheet, patterns: Patterns, flag: str, reserved: set[str]) -> list[str]:
+    """Patterns leave out the `reserved` columns; a name given in full is always taken."""
+    chosen = []
+    for pattern in split_patterns(patterns, sheet.names):
+        if pattern in sheet.names or not _is_glob(pattern):
+            chosen.append(find_named(sheet, pattern, flag))
+            continue
+        found = _glob(sheet.names, pattern, "_") or _glob(sheet.names, pattern, "")
+        if not set(found) - reserved:
+            raise InputError(
+                f"{flag} {pattern!r} matches no column of {sheet.name} that has no other role. "
+                f"The columns are {listed(sheet.names, 30)}."
+            )
+        chosen += [name for name in found if name not in reserved]
+    if not chosen:
+        raise InputError(f"{flag} is empty. Give column names, or a pattern such as 'state_*'.")
+    return list(dict.fromkeys(chosen))
+
+
+def _is_glob(pattern: str) -> bool:
+    return any(mark in pattern for mark in "*?[")
+
+
+def _glob(names: list[str], pattern: str, joiner: str) -> list[str]:
+    def plain(text: str) -> str:
+        return re.sub(r"[ _]+|-(?![^\[]*\])", joiner, text.casefold())
+
+    return [name for name in names if name and fnmatch.fnmatchcase(plain(name), plain(pattern))]
+
+
+def bookkeeping_columns(names: list[str]) -> set[str]:
+    """Ids, row numbers and next states, which a pattern for features should not take."""
+    usual = usual_keys(*USUAL) - _DOUBTFUL
+    is_id = re.compile(r"(?i:^unnamed: \d+|^index|^episode[ _]name|[ _.-]id)$|[a-z]I[dD]$")
+    ids = {name for name in names if name_key(name) in usual or is_id.search(name)}
+    keys = set(map(name_key, names))
+    return ids | {name for name in names if _before(name) in keys or "next" in _words(name)}
+
+
+def next_columns(names: list[str], among: list[str]) -> dict[str, str]:
+    """For each name that has one, the column of its next value: next_x, x_next, x' and so on."""
+    by_earlier = {_before(name): name for name in among}
+    return {name: by_earlier[name_key(name)] for name in names if name_key(name) in by_earlier}
+
+
+def _words(name: str) -> list[str]:
+    return re.split(r"[\W_]+", name.casefold())
+
+
+def _before(name: str) -> str | None:
+    key = name_key(name)
+    earlier = re.sub("next|prime|tp1$|^new(?=obs|state)", "", key, count=1)
+    return earlier if earlier and earlier != key else None

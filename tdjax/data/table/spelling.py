@@ -1,0 +1,47 @@
+"""The ways people and programs spell one number, truth value or blank."""
+
+import math
+import re
+
+from tdjax.data.table.sheet import tidy
+
+BLANKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "–", "—", "\\n"}
+_TRUE = ["true", "t", "yes", "y", "on", "wahr", "ja", "vrai", "oui", "verdadero", "sí", "vero"]
+_FALSE = ["false", "f", "no", "n", "off", "falsch", "nein", "faux", "non", "falso"]
+_TRUTHS = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
+
+AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_DECIMAL = re.compile(r"[+-]?\d*([.,])\d+(?:[eE][+-]?\d+)?%?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+
+
+class AmbiguousNumber(ValueError):
+    """As 1,234 is: a little over one, or over a thousand."""
+
+
+def decimal_mark(text: str) -> str | None:
+    """The mark in a number that can be read only one way."""
+    found = _DECIMAL.fullmatch(text.strip())
+    return found[1] if found and not AMBIGUOUS.fullmatch(found[0]) else None
+
+
+def parse_number(text: str, decimal: str | None, decimal_is_stated: bool) -> float:
+    """NaN for a blank. Raises ValueError for anything that is not a number or a truth value."""
+    text = tidy(text).casefold().replace("−", "-")
+    if text in BLANKS:
+        return math.nan
+    if text in _TRUTHS:
+        return _TRUTHS[text]
+    scale = 100 if text.endswith("%") else 1
+    # Spreadsheets protect a number from reformatting as '12 or ="12".
+    text = text.removesuffix("%").lstrip("'=").strip('" ')
+    if AMBIGUOUS.fullmatch(text):
+        if (decimal or ".") not in text:
+            if not decimal_is_stated:
+                raise AmbiguousNumber(text)
+            text = re.sub("[.,]", "", text)
+    elif grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped[1], "")
+    if "_" in text:
+        raise ValueError(text)
+    return float(text.replace(",", ".")) / scale
