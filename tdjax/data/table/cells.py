@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tdjax.data.table.sheet import Sheet, tidy
-from tdjax.data.table.spelling import AMBIGUOUS, BLANKS, AmbiguousNumber, decimal_mark, parse_number
+from tdjax.data.table.spelling import BLANKS, AmbiguousNumber, decimal_mark, parse_number
 
 CONTAINERS = (list, tuple, dict, np.ndarray)
 
@@ -17,6 +17,23 @@ def numbers(sheet: Sheet, name: str) -> np.ndarray:
     column = sheet.column(name)
     if column.dtype.kind in "biuf":
         return column.to_numpy(np.float64, na_value=np.nan)
+    if column.dtype == object:
+        # Where numbers and text are mixed, only the text is open to more than one reading.
+        is_number = np.array([isinstance(cell, int | float) for cell in column], bool)
+        values = _parse_text(sheet, name, column.mask(is_number))
+        values[is_number] = [_as_float(cell) for cell in column[is_number]]
+        return values
+    return _parse_text(sheet, name, column)
+
+
+def _as_float(number: float) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return np.inf
+
+
+def _parse_text(sheet: Sheet, name: str, column: pd.Series) -> np.ndarray:
     codes, texts = _distinct(column)
     values = np.full(len(texts) + 1, np.nan)
     decimal = sheet.decimal
@@ -119,6 +136,4 @@ def _distinct(column: pd.Series) -> tuple[np.ndarray, list[str]]:
 
 
 def _as_text(cell: Any) -> str:
-    if isinstance(cell, float) and AMBIGUOUS.fullmatch(str(cell)):
-        return f"{cell}0"  # A parsed number is not open to another reading.
     return str(cell.tolist() if isinstance(cell, np.ndarray) else cell)

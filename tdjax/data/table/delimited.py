@@ -18,8 +18,6 @@ from tdjax.data.table.spelling import AMBIGUOUS, decimal_mark
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _HEADER_WITHIN = 100
 _SAMPLE_BYTES = 2**18
-# Rounding every last bit correctly is three times slower, so long files go without.
-_EXACT_BELOW_VALUES = 2_000_000
 
 
 class _Header(NamedTuple):
@@ -58,7 +56,6 @@ def read_delimited(
         "na_values": ["", "NA", "NaN", "nan", "null", "NULL"],
         "skip_blank_lines": False,
         "skipinitialspace": True,
-        "float_precision": "round_trip" if line_count * width < _EXACT_BELOW_VALUES else None,
     }
     try:
         with warnings.catch_warnings():

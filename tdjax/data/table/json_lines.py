@@ -16,6 +16,15 @@ from tdjax.data.table.sheet import Sheet
 _LINES_AT_ONCE = 2000
 
 
+def is_json(head: bytes) -> bool:
+    lines = filter(_holds_data, head.decode(errors="replace").splitlines())
+    return "".join(lines).lstrip().removeprefix("[").lstrip().startswith("{")
+
+
+def _holds_data(line: str) -> bool:
+    return line.lstrip()[:1] not in ("", "#", "/", "`", "\x1a")
+
+
 def read_json(file: IO[bytes], name: str, size: int) -> Sheet:
     file.seek(0)
     is_array = file.read(4096).lstrip().startswith(b"[")
@@ -23,7 +32,7 @@ def read_json(file: IO[bytes], name: str, size: int) -> Sheet:
     with io.TextIOWrapper(file, encoding="utf-8") as text:
         if is_array:
             return _read_array(text, name, size)
-        numbered = ((number, line) for number, line in enumerate(text, 1) if line.strip())
+        numbered = ((number, line) for number, line in enumerate(text, 1) if _holds_data(line))
         parts, columns, rows = [], set(), 0
         while batch := list(itertools.islice(numbered, _LINES_AT_ONCE)):
             records = [_parse(line.lstrip("\ufeff"), name, number) for number, line in batch]
@@ -57,7 +66,7 @@ def _parse(text: str, name: str, line: int) -> Any:
         raise InputError(f"{name}, line {line}: a number is too long. Correct it.") from None
     except RecursionError:
         raise InputError(
-            f"{name}, line {line}: nested deeper than the limit of {limits.MAX_NESTING}. Flatten it."
+            f"{name}, line {line}: nested past the limit of {limits.MAX_NESTING}. Flatten it."
         ) from None
 
 

@@ -16,7 +16,7 @@ from tdjax.data.table.spelling import BLANKS, parse_number
 
 _ROWS_AT_ONCE = 4096
 _OPENING = re.compile(r"\s*(?:(?:array|Array|tensor)\()?[\[({]")
-_TOO_DEEP = f"nested deeper than the limit of {limits.MAX_NESTING}. Flatten it."
+_TOO_DEEP = f"nested past the limit of {limits.MAX_NESTING}. Flatten it."
 
 
 class _Unusable(Exception):

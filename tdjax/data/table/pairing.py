@@ -100,7 +100,7 @@ def _find_reward_on(
         if no_action[edge].all():
             problem = (
                 "this row has no action, but has the reward {cell}. Pass --reward-on arriving if "
-                "a row's reward is for reaching its state, or --reward-on leaving if for leaving it."
+                "a row's reward is for reaching its state, or else --reward-on leaving."
             )
             paid = edge[np.nan_to_num(rewards[edge]) != 0]
             sheet.refuse(ordered.rows[paid], roles["reward"], problem)

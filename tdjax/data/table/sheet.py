@@ -10,6 +10,9 @@ import pandas as pd
 
 from tdjax.core.errors import InputError
 
+# One position in the table, often taken out of an array.
+Row = int | np.integer | np.ndarray
+
 
 def tidy(text: object) -> str:
     """Without the spaces and invisible marks that editors leave around text."""
@@ -61,13 +64,13 @@ class Sheet:
             raise InputError(f"{self.name} has several columns named {name!r}. Rename all but one.")
         return column
 
-    def place(self, row: int | np.integer) -> str:
+    def place(self, row: Row) -> str:
         return f"{self.row_word} {tidy(self.frame.index[int(row)])}"
 
-    def cell(self, row: int | np.integer, column: str) -> str:
+    def cell(self, row: Row, column: str) -> str:
         return shown(self.column(column).iloc[int(row)])
 
-    def error(self, row: int | np.integer, column: str, problem: str) -> InputError:
+    def error(self, row: Row, column: str, problem: str) -> InputError:
         return InputError(f"{self.name}, {self.place(row)}, column {column!r}: {problem}")
 
     def refuse(self, rows: np.ndarray, column: str, problem: str) -> None:

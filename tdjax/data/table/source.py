@@ -20,7 +20,7 @@ from tdjax.core.extras import require
 from tdjax.core.files import marked_encoding
 from tdjax.data.table import limits
 from tdjax.data.table.delimited import read_delimited
-from tdjax.data.table.json_lines import read_json
+from tdjax.data.table.json_lines import is_json, read_json
 from tdjax.data.table.sheet import Sheet, counted, tidy
 
 _BLOCK = 2**20
@@ -86,7 +86,7 @@ def _load_file(
     else:
         file, encoding_note = _as_utf8(file, name, encoding, stack)
         lines = _count_lines(file, name)
-        if _head(file).lstrip().removeprefix(b"[").lstrip().startswith(b"{"):
+        if is_json(_head(file)):
             sheet = read_json(file, name, _size(file))
         else:
             sheet = read_delimited(file, name, lines, expected, as_text, decimal)
