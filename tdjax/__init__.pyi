@@ -1,3 +1,4 @@
+from .cli.evaluation import evaluate as evaluate
 from .cli.study import run_study as run_study
 from .core import cuts as cuts
 from .core.errors import InputError as InputError
@@ -11,8 +12,8 @@ from .core.schedules import Harmonic as Harmonic
 from .core.schedules import HoldThenDecay as HoldThenDecay
 from .core.schedules import Piecewise as Piecewise
 from .core.sparse import Sparse as Sparse
-from .core.storage import load as load
-from .core.storage import save as save
+from .storage import load as load
+from .storage import save as save
 from .core.transition import ActionTransition as ActionTransition
 from .core.transition import Transition as Transition
 from .learners.average.average_td import AverageTD as AverageTD

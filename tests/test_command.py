@@ -117,6 +117,11 @@ def test_every_shipped_config_is_sound(name):
     assert len(requests_of(settings)) == len(settings["cases"]) * len(settings["learners"])
 
 
+def test_a_list_is_an_axis_unless_the_argument_takes_a_list():
+    request = requests_of(read(shipped()["variance_chain"])[0])["chain", "VarianceLSTD"]
+    assert list(request.grid) == ["lam"] and request.make(lam=0).value_columns == (0, 1)
+
+
 def test_list_and_unknown_names(config, capsys):
     assert main(["list"]) == 0 and "survey_tables" in capsys.readouterr().out
     assert main(["run", "survey_table"]) == 2 and "'survey_tables'?" in capsys.readouterr().err

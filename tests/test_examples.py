@@ -1,5 +1,6 @@
 """Every example in the docs, and every experiment at a small size."""
 
+import importlib.util
 import re
 import runpy
 import sys
@@ -25,6 +26,8 @@ def test_page(page, tmp_path, monkeypatch):
         if title:
             (tmp_path / title).write_text(code)
         elif language == "python":
+            if code.startswith("import gymnax") and not importlib.util.find_spec("gymnax"):
+                continue  # It does not yet support the newest JAX.
             exec(compile(code, str(page), "exec"), names)
 
 

@@ -4,12 +4,29 @@ import argparse
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import tdjax
 from tdjax.cli import config
-from tdjax.core.errors import InputError
+from tdjax.cli.compile_cache import keep_compiled_programs
+from tdjax.cli.table_flags import add_table_flags, table_options
+from tdjax.core.errors import InputError, TdjaxWarning
+from tdjax.core.extras import MissingExtra
+
+_INTERRUPTED = 130
+
+
+def launch() -> None:
+    """`main` as a process of its own, which it may configure, and leave without waiting."""
+    if sys.argv[1:2] in (["run"], ["evaluate"]) and not {"-h", "--help"} & set(sys.argv):
+        keep_compiled_programs()
+    code = main()
+    if code == _INTERRUPTED:  # Threads may be deep in a compilation.
+        sys.stderr.flush()
+        os._exit(code)
+    sys.exit(code)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -18,23 +35,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
         options.command(options)
-    except InputError as error:
+    except (InputError, MissingExtra) as error:
         print(f"tdjax: {error}", file=sys.stderr)
         return 2
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
-        print(f"tdjax: {error}", file=sys.stderr)
+        print(f"tdjax: {error}.{options.resumes}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("\ntdjax: interrupted.", file=sys.stderr)
-        return 130
+        print(f"\ntdjax: interrupted.{options.resumes}", file=sys.stderr)
+        return _INTERRUPTED
     return 0
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="tdjax", description="Linear TD learning in JAX.")
     parser.add_argument("--version", action="version", version=f"tdjax {tdjax.__version__}")
+    parser.set_defaults(resumes="")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     run = commands.add_parser("run", help="run a study, and write its results and report")
@@ -48,7 +66,25 @@ def _parser() -> argparse.ArgumentParser:
         help="change the config, as in seeds=5 or 'grid.lam=[0, 1]'; may be repeated",
     )
     run.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
-    run.set_defaults(command=_run)
+    run.add_argument(
+        "--distributed", action="store_true", help="share the work among the tasks of a cluster job"
+    )
+    run.set_defaults(command=_run, resumes=" What was finished is kept: the same command resumes.")
+
+    evaluate = commands.add_parser("evaluate", help="estimate a policy's value from a log")
+    evaluate.add_argument("log", metavar="LOG", help="CSV, Parquet or JSON Lines, compressed too")
+    evaluate.add_argument("--discount", type=float, required=True, metavar="G", help="in [0, 1]")
+    evaluate.add_argument("--lam", type=float, help="lambda (default: by cross-validation)")
+    maps = ("linear", "polynomial", "rbf", "tiles", "fourier")
+    evaluate.add_argument("--map", choices=maps, default="linear", help="the feature map")
+    evaluate.add_argument(
+        "--size", type=int, help="its degree, bumps or tiles for each column, or Fourier features"
+    )
+    evaluate.add_argument("--json", action="store_true", help="print the result as JSON")
+    evaluate.add_argument("--out", metavar="DIR", help="write a report and the estimate here")
+    evaluate.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+    add_table_flags(evaluate)
+    evaluate.set_defaults(command=_evaluate)
 
     commands.add_parser("list", help="show the shipped configs").set_defaults(command=_list)
     return parser
@@ -65,9 +101,34 @@ def _run(options: argparse.Namespace) -> None:
     path = config.find(options.config)
     out = Path(options.out or Path("results", path.stem))
 
+    import jax
+
+    if options.distributed:
+        try:
+            jax.distributed.initialize()
+        except ValueError as error:
+            raise InputError(
+                f"--distributed found no cluster job ({error}). Launch it with srun or mpirun."
+            ) from None
+
     from tdjax.cli.study import run_study
     from tdjax.report.tables import summary
 
     study = run_study(path, out, changes=changes, overwrite=options.overwrite)
-    print(summary(study))
-    print(f"Wrote results.nc, summary.csv, plots and report.html to {out}")
+    if jax.process_index() == 0:
+        print(summary(study))
+        print(f"Wrote results.nc, summary.csv, plots and report.html to {out}")
+
+
+def _evaluate(options: argparse.Namespace) -> None:
+    from tdjax.cli.evaluation import as_json, evaluate
+    from tdjax.report.evaluation import as_text
+
+    own = {
+        name: getattr(options, name)
+        for name in ("discount", "lam", "map", "size", "out", "overwrite")
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TdjaxWarning)  # They are part of what is printed.
+        found = evaluate(options.log, **own, **table_options(options))
+    print(as_json(found) if options.json else as_text(found))

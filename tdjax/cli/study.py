@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import sys
-import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,16 +12,22 @@ import jax
 
 from tdjax.cli import config as configs
 from tdjax.cli.design import at, check_layout, requests_of
-from tdjax.core.errors import InputError
 from tdjax.core.files import refuse_to_overwrite
+from tdjax.core.memory import check_fits
 from tdjax.core.progress import progress_bar
-from tdjax.core.storage import save, versions
 from tdjax.report.folder import OUTPUTS, write_report
-from tdjax.sweep.driver import in_threads
-from tdjax.sweep.labelled import Sweep
+from tdjax.storage import save, versions
+from tdjax.sweep import checkpoint
+from tdjax.sweep.checkpoint import Pieces
+from tdjax.sweep.devices import wait_for_hosts
+from tdjax.sweep.labelled import labelled
+from tdjax.sweep.prepared import Sweep
+from tdjax.sweep.threads import count_cores, in_threads
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_PIECES = "unfinished"
 
 
 def run_study(
@@ -38,6 +43,7 @@ def run_study(
     Args:
         config: a TOML file, or the name of a shipped one.
         out: a folder for the results, summary, plots and report. Nothing is written without it.
+            After an interruption the same call resumes.
         changes: new values by dotted key, as with `--set`.
         overwrite: whether to replace earlier results in `out`.
         progress: whether to show a bar in a terminal or notebook.
@@ -48,38 +54,59 @@ def run_study(
         configs.change(settings, key, value)
     check_layout(settings)
     settings.setdefault("title", path.stem)
-    folder = None if out is None else Path(out)
-    if folder and not overwrite:
-        for name in OUTPUTS:
-            refuse_to_overwrite(folder / name, "Choose another --out, or add --overwrite.")
     with jax.enable_x64(settings.get("precision", "float64") == "float64"):
+        folder = None if out is None else Path(out)
+        _protect(folder, overwrite)
         sweeps = {}
         with _importable(path.parent):
             for (case, label), request in requests_of(settings).items():
                 with at(f"cases.{case}, learners.{label}"):
                     sweeps[f"{case}/{label}"] = Sweep(request)
-        if folder:
-            _check_writable(folder)
-        results = _run(sweeps, progress)
+        runs = sum(each.runs for each in sweeps.values())
+        check_fits(runs, sum(each.bytes for each in sweeps.values()), " in all")
+        resolved = json.dumps(settings, ensure_ascii=False, default=str)
+        notes = {"config": resolved, "config_text": text, "versions": versions()}
+        if folder is None:
+            return _run(sweeps, Pieces(), notes, progress)
+        with checkpoint.claim(folder):
+            _protect(folder, overwrite)  # Another run may have finished here meanwhile.
+            identity = checkpoint.digest([[name, each.identity] for name, each in sweeps.items()])
+            remedy = "choose another --out, or add --overwrite"
+            pieces = checkpoint.open_pieces(folder / _PIECES, identity, remedy, overwrite)
+            study = _run(sweeps, pieces, notes, progress)
+            if jax.process_index() == 0:
+                save(study, folder / "results.nc", overwrite=True)
+                write_report(study, folder)
+            wait_for_hosts()
+            checkpoint.clear(folder / _PIECES)
+        return study
+
+
+def _protect(folder: Path | None, overwrite: bool) -> None:
+    """What an unfinished run left is not yet a result."""
+    if folder and not overwrite and not checkpoint.is_unfinished(folder / _PIECES):
+        for name in OUTPUTS:
+            refuse_to_overwrite(folder / name, "Choose another --out, or add --overwrite.")
+
+
+def _run(
+    sweeps: dict[str, Sweep], pieces: Pieces, notes: dict[str, str], progress: bool
+) -> "xr.DataTree":
+    with progress_bar(len(sweeps), "programs", progress, "compiling") as tick:
+        for _ in in_threads(Sweep.compile, sweeps.values(), count_cores()):
+            tick(1)
+    total = sum(sweep.updates for sweep in sweeps.values())
+    with progress_bar(total, "updates", progress, "running") as tick:
+        results = {
+            name: labelled(sweep, tick, pieces.within(number))
+            for number, (name, sweep) in enumerate(sweeps.items())
+        }
 
     import xarray as xr
 
     study = xr.DataTree.from_dict(results)
-    resolved = json.dumps(settings, ensure_ascii=False, default=str)
-    study.attrs = {"config": resolved, "config_text": text, "versions": versions()}
-    if folder:
-        save(study, folder / "results.nc", overwrite=overwrite)
-        write_report(study, folder)
+    study.attrs = notes
     return study
-
-
-def _run(sweeps: dict[str, Sweep], progress: bool) -> dict[str, Any]:
-    with progress_bar(len(sweeps), "programs", progress, "compiling") as tick:
-        for _ in in_threads(Sweep.compile, list(sweeps.values())):
-            tick(1)
-    total = sum(sweep.updates for sweep in sweeps.values())
-    with progress_bar(total, "updates", progress, "running") as tick:
-        return {name: sweep.run(tick) for name, sweep in sweeps.items()}
 
 
 @contextlib.contextmanager
@@ -90,13 +117,3 @@ def _importable(folder: Path) -> Iterator[None]:
         yield
     finally:
         sys.path.remove(str(folder))
-
-
-def _check_writable(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder} ({error.strerror}). Choose another --out."
-        ) from None

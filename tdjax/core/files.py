@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -47,3 +48,14 @@ def replacing(path: Path) -> Iterator[Path]:
 def refuse_to_overwrite(path: Path, remedy: str) -> None:
     if path.exists():
         raise InputError(f"{path} already exists. {remedy}")
+
+
+def prepare_folder(folder: Path) -> None:
+    """Make sure, before long work, that its results can be written."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder} ({error.strerror}). Choose another --out."
+        ) from None

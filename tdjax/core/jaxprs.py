@@ -4,8 +4,9 @@ import functools
 import hashlib
 import math
 import operator
+import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -123,30 +124,50 @@ class Program:
 
         A program that has closed over a traced value has none.
         """
-        if is_traced(self.constants):
-            return None
+        return None if is_traced(self.constants) else _hash(self._text())
+
+    @property
+    def identity(self) -> str:
+        """A fingerprint without memory addresses, to compare between processes."""
+        return _hash(re.sub(r"0x[0-9a-f]+", "", self._text()))
+
+    def _text(self) -> str:
         steps = [(step.inputs, step.outputs, _describe(step.equation)) for step in self.steps]
         constants = [(slot, _describe(value)) for slot, value in self.constants.items()]
         result = jax.tree.structure(self.result)
-        text = repr((self._signature, steps, constants, self.outputs, result))
-        return hashlib.sha256(text.encode()).hexdigest()
+        return repr((self._signature, steps, constants, self.outputs, result))
 
     def unflatten(self, leaves: Sequence[Any]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.result), leaves)
 
-    def equations(self) -> Iterator[JaxprEqn]:
-        """Every equation, those inside loops and branches too."""
-        pending = [step.equation for step in self.steps]
+    def primitives(self) -> set[str]:
+        """The names of all its operations, those inside loops and branches too."""
+        pending, names = [step.equation for step in self.steps], set()
         while pending:
             equation = pending.pop()
-            yield equation
-            for inner in jaxprs_in_params(equation.params):
-                pending.extend(inner.eqns)
+            names.add(equation.primitive.name)
+            if equation.primitive.name != "custom_vmap_call":  # It batches in its own way.
+                pending += [
+                    each for inner in jaxprs_in_params(equation.params) for each in inner.eqns
+                ]
+        return names
 
 
 def run_steps(steps: Sequence[Step], values: dict[int, Any]) -> None:
     for step in steps:
         values.update(zip(step.outputs, step.bind(*(values[slot] for slot in step.inputs))))
+
+
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def plain_data(value: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(value) if is_key(value) else value)
+
+
+def _hash(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _as_array(constant: Any) -> Any:
@@ -168,13 +189,13 @@ def _describe(value: Any) -> Any:
         return [_describe(item) for item in value]
     if hasattr(value, "eqns"):
         return str(value), _describe(list(getattr(value, "consts", ())))
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    if hasattr(value, "__array__") and not isinstance(value, type):
-        array = np.asarray(value)
+    if is_key(value) or (hasattr(value, "__array__") and not isinstance(value, type)):
+        array = plain_data(value)
         return array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
     # The address keeps two callbacks of one name apart.
-    return (repr(value), id(value)) if type(value).__name__.endswith("Callback") else repr(value)
+    return (
+        (repr(value), hex(id(value))) if type(value).__name__.endswith("Callback") else repr(value)
+    )
 
 
 def _is_value(param: Any) -> bool:

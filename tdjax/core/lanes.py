@@ -90,6 +90,10 @@ def _run_step(
     if name in ("concatenate", "stack"):
         wide = [x if flag else _widen(x, lanes) for x, flag in zip(inputs, flags)]
         return step.bind(*wide)
+    if name == "dynamic_update_slice" and not any(flags[2:]):  # `vmap` would make it a scatter.
+        wide = [x if flag else _widen(x, lanes) for x, flag in zip(inputs[:2], flags)]
+        corner = [*inputs[2:], jnp.zeros_like(inputs[-1], shape=())]
+        return step.bind(*wide, *corner) if inputs[2:] else wide[1:]
     in_axes = [x.ndim - 1 if flag else None for x, flag in zip(inputs, flags)]
     return jax.vmap(step.bind, in_axes, -1)(*inputs)
 

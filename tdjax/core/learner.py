@@ -2,18 +2,22 @@
 
 import abc
 import inspect
+import warnings
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
-from tdjax.core.checks import check_count, check_range
-from tdjax.core.errors import InputError
+from tdjax.core.checks import check_count, check_range, is_traced
+from tdjax.core.errors import InputError, TdjaxWarning
 from tdjax.core.precision import cast, float_dtype, full_precision, is_float
 from tdjax.core.sparse import as_features
 from tdjax.core.transition import Transition
+
+_MOST_ROUNDING = 0.02
 
 
 class Estimate(eqx.Module):
@@ -34,6 +38,19 @@ def predict(features: Any, weights: Float[Array, " feature"]) -> Float[Array, "*
         )
     with full_precision():
         return features @ weights
+
+
+def warn_if_rounded(rounding: Any, name: str) -> None:
+    if not is_traced(rounding) and (count := int(np.sum(np.asarray(rounding) > _MOST_ROUNDING))):
+        runs = f" in {count:,} of {rounding.size:,} runs" * (rounding.size > 1)
+        first = "Enable float64 (jax_enable_x64), scale" if rounding.dtype.itemsize < 8 else "Scale"
+        warnings.warn(
+            f"{name} may have lost its accuracy to {rounding.dtype} rounding{runs}, as its "
+            f"features are large or dependent. {first} the features to about 1, lower "
+            "initial_scale, or use BatchLSTD.",
+            TdjaxWarning,
+            stacklevel=4,
+        )
 
 
 class Learner(eqx.Module):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int
 
 from tdjax.core.precision import precise_jit
@@ -25,9 +26,18 @@ def least_norm(
 
     Rank is judged after balancing the rows and columns, so a feature's units do not decide it.
     """
-    fixed = lax.stop_gradient(matrix)
-    scale = _balance(fixed)
-    balanced = scale[:, None] * fixed * scale[None]
+    solver, rank, condition = _invert(lax.stop_gradient(matrix))
+    # One step of refinement gains accuracy, and carries the derivative.
+    guess = lax.stop_gradient(solver @ vector)
+    return Solution(guess + solver @ (vector - matrix @ guess), rank, condition)
+
+
+# A batch goes one by one: each then pays only for its own branch, and jaxlib's batched LAPACK
+# calls, two of which can deadlock its thread pool, are never made.
+@sequential_vmap
+def _invert(matrix: Array) -> tuple[Array, Array, Array]:
+    scale = _balance(matrix)
+    balanced = scale[:, None] * matrix * scale[None]
     limit = 1 / (max(100, len(matrix)) * jnp.finfo(matrix.dtype).eps)
 
     # Features never seen are the usual cause of singularity, and need no SVD.
@@ -51,10 +61,7 @@ def least_norm(
         solver = scale[:, None] * pseudo * scale[None]
         return solver - null @ (null.T @ solver), kept.sum(dtype=jnp.int32), condition(pseudo)
 
-    solver, rank, conditioning = lax.cond(condition(inverse) < limit, regular, singular)
-    # One step of refinement gains accuracy, and carries the derivative.
-    guess = lax.stop_gradient(solver @ vector)
-    return Solution(guess + solver @ (vector - matrix @ guess), rank, conditioning)
+    return lax.cond(condition(inverse) < limit, regular, singular)
 
 
 def _balance(matrix: Array) -> Float[Array, " feature"]:

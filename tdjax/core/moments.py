@@ -144,7 +144,7 @@ def _warn_if_cancelled(
         )
 
 
-def as_columns(columns: Any) -> tuple[int, ...] | None:
+def as_columns(columns: Columns) -> tuple[int, ...] | None:
     if columns is None:
         return None
     chosen = tuple(check_count("a column", column, 0) for column in np.ravel(columns).tolist())

@@ -60,7 +60,7 @@ def quick_jit(function: Callable[..., Any], **arguments: Any) -> Any:
 def one_loop(function: Callable[[], Any]) -> Any:
     """Call `function` as one piece of native code, rather than a dispatch for each operation."""
     program = Program(function)
-    unfit = {equation.primitive.name for equation in program.equations()} - _EMITTED_INLINE
+    unfit = program.primitives() - _EMITTED_INLINE
     if unfit:
         raise NotNative(f"it uses {', '.join(sorted(unfit))}")
     if not _marks_work():

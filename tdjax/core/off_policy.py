@@ -79,6 +79,11 @@ class OffPolicyLearner(Learner):
             )
 
     @property
+    def takes_sparse(self) -> bool:
+        """Whether `step` only adds, scales and takes inner products of the features."""
+        return False
+
+    @property
     def needs_target_prob(self) -> bool:
         return self.trace_cut is not None and self.trace_cut.needs_target_prob
 
@@ -101,7 +106,7 @@ class OffPolicyLearner(Learner):
         self, transition: Transition, weights: Float[Array, " feature"], leading: int = 0
     ) -> Terms:
         """The terms of one transition, or of a block with a `leading` axis, in θ's dtype."""
-        if not leading:
+        if not (leading or self.takes_sparse):
             transition = densified(transition, weights.dtype)
         features, reward, next_features, discount, rho = traces.in_dtype(transition, weights.dtype)
         traces.check_width(features, len(weights), leading)

@@ -15,7 +15,8 @@ from tdjax.core.errors import check_choice
 from tdjax.core.learner import initial_state
 from tdjax.core.precision import float_dtype, full_precision
 from tdjax.core.random import Seed, as_seed
-from tdjax.core.transition import ActionTransition, Transition, as_given_to
+from tdjax.core.stepping import take_step
+from tdjax.core.transition import ActionTransition, Transition
 
 Metric = Callable[..., Float[Array, ""]]
 
@@ -100,8 +101,9 @@ class Problem(eqx.Module):
     def init(self, learner: Any, weights: Any, seed: Seed) -> Any:
         return initial_state(learner, self.num_features, self.dtype, weights)
 
-    def step(self, learner: Any, state: Any, item: Any) -> Any:
-        return learner.step(state, as_given_to(learner, item, self.dtype))
+    def step(self, learner: Any, state: Any, item: Any, traceless: bool = False) -> Any:
+        """`traceless` says that the learner's λ is 0 in every setting."""
+        return take_step(learner, state, item, traceless)
 
     def estimate(self, learner: Any, state: Any) -> Any:
         return learner.estimate(state)

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray, UInt32
 
 from tdjax.core.checks import check_count, check_range, is_traced
 from tdjax.core.count import Count
+from tdjax.core.jaxprs import is_key
 
 Seed = ArrayLike | PRNGKeyArray
 Source = UInt32[Array, " 2"]
@@ -40,15 +41,11 @@ def check_seed(seed: Any) -> int:
 
 def as_seed(seed: Any) -> Any:
     """A key or a traced seed as it is; any other, checked, as an array."""
-    return seed if _is_key(seed) or is_traced(seed) else np.array(check_seed(seed), np.uint32)
-
-
-def _is_key(seed: Any) -> bool:
-    return jnp.issubdtype(getattr(seed, "dtype", int), jax.dtypes.prng_key)
+    return seed if is_key(seed) or is_traced(seed) else np.array(check_seed(seed), np.uint32)
 
 
 def source(seed: Any, use: Use) -> Source:
-    if _is_key(seed):
+    if is_key(seed):
         return jax.random.bits(jax.random.fold_in(seed, int(use)), (2,), jnp.uint32)
     return jnp.stack([jnp.asarray(as_seed(seed), jnp.uint32), jnp.uint32(int(use))])
 

@@ -19,7 +19,9 @@ def scores(result: Any) -> "xr.DataArray":
                 "This holds a whole study. Pick one case and learner, as in "
                 f"study[{next(iter(result.leaves)).path.lstrip('/')!r}]."
             )
-        raise InputError("This result has no scores. Give td.sweep a metric.")
+        raise InputError(
+            "This result has no scores. Give td.sweep a metric, such as a held-out error."
+        )
     return result[name]
 
 

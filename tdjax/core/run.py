@@ -1,26 +1,20 @@
 """One learner over one stack of transitions."""
 
-import operator
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from tdjax.core.blocks import BlockLearner
 from tdjax.core.checks import is_traced
 from tdjax.core.errors import InputError, TdjaxWarning
 from tdjax.core.learner import check_learner, checked_step, initial_state
 from tdjax.core.precision import cast, float_dtype, full_precision, is_float
 from tdjax.core.requirements import check_data
+from tdjax.core.scans import scan
 from tdjax.core.sparse import is_sparse
-from tdjax.core.transition import Transition, as_given_to, as_stack
-
-# Products want long blocks; the row updates of sparse features want ones that stay in cache.
-_BLOCK, _SMALL_BLOCK, _PIECE = 1024, 32, 8192
+from tdjax.core.stepping import is_traceless
+from tdjax.core.transition import Transition, as_stack
 
 
 def run(learner: Any, transitions: Transition, state: Any = None, *, weights: Any = None) -> Any:
@@ -46,8 +40,8 @@ def run(learner: Any, transitions: Transition, state: Any = None, *, weights: An
     dtype = stack.reward.dtype
     if state is None:
         state = initial_state(learner, stack.features.shape[1], dtype, weights)
-    scan = _in_blocks if isinstance(learner, BlockLearner) else _scan
-    state = scan(cast(learner, dtype), state, stack)
+    traceless = is_sparse(stack.features) and is_traceless(learner)
+    state = scan(cast(learner, dtype), checked_step(learner, state, state), stack, traceless)
     _warn_if_not_finite(learner, state)
     return state
 
@@ -59,54 +53,6 @@ def fit(learner: Any, transitions: Transition, state: Any = None, *, weights: An
     state = run(learner, transitions, state, weights=weights)
     with full_precision():
         return learner.estimate(state)
-
-
-@eqx.filter_jit
-def _scan(learner: Any, state: Any, transitions: Transition) -> Any:
-    def step(state: Any, transition: Transition) -> tuple[Any, None]:
-        transition = as_given_to(learner, transition, jnp.result_type(transition.reward))
-        return checked_step(learner, state, learner.step(state, transition)), None
-
-    with full_precision():
-        return lax.scan(step, state, transitions)[0]
-
-
-def _in_blocks(learner: BlockLearner, state: Any, stack: Any) -> Any:
-    """Pieces of one size, so that data of another length compiles nothing new."""
-    steps = len(stack.reward)
-    size = _BLOCK if steps > _BLOCK // 2 and not is_sparse(stack.features) else _SMALL_BLOCK
-    if is_traced((learner, state, stack)):
-        size = min(size, steps)
-        return _blocks(learner, state, _pad(stack, -steps % size, jnp), steps, size)
-    stack, piece = jax.tree.map(np.asarray, stack), _PIECE if steps > _BLOCK else _BLOCK
-    for done in range(0, steps, piece):
-        length = min(piece, steps - done)
-        part = jax.tree.map(operator.itemgetter(slice(done, done + piece)), stack)
-        part = _pad(part, piece - length, np) if length < piece else part
-        state = _blocks(
-            learner, jax.block_until_ready(state), part, np.array(length, np.int32), size
-        )
-    return state
-
-
-def _pad(stack: Any, rows: int, library: Any) -> Any:
-    def pad(tree: Any, value: int) -> Any:
-        widths = [(0, rows), (0, 0)]
-        return jax.tree.map(lambda x: library.pad(x, widths[: x.ndim], constant_values=value), tree)
-
-    fill = {"rho": 1} | dict.fromkeys(["features", "next_features"], -is_sparse(stack.features))
-    return type(stack)(*(pad(field, fill.get(name, 0)) for name, field in stack._asdict().items()))
-
-
-@eqx.filter_jit
-def _blocks(learner: BlockLearner, state: Any, stack: Any, steps: Any, size: int) -> Any:
-    def block(index: Any, state: Any) -> Any:
-        done = jnp.int32(index) * size
-        rows = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, done, size), stack)
-        return learner.step_block(state, rows, jnp.minimum(steps - done, size))
-
-    with full_precision():
-        return lax.fori_loop(steps * 0, -(-steps // size), block, state)
 
 
 def _warn_if_not_finite(learner: Any, state: Any) -> None:

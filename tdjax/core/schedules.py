@@ -16,7 +16,7 @@ from tdjax.core.errors import InputError
 from tdjax.core.precision import like
 
 
-def _as_leaves(values: Any) -> tuple[Any, ...]:
+def _as_leaves(values: Sequence[Any]) -> tuple[Any, ...]:
     return tuple(map(as_leaf, values))
 
 
@@ -135,4 +135,14 @@ def step_size(size: Any, count: Count, weights: Array) -> Float[Array, ""]:
         return like(size(count.as_float(weights.dtype) + 1), weights)
     if isinstance(size, FromZero):
         size = size.function
-    return like(size(count.as_int()) if callable(size) else size, weights)
+    if not callable(size):
+        return like(size, weights)
+    whole = count.as_int()
+    early = like(size(whole), weights)
+    if whole.dtype.itemsize == 8:
+        return early
+    try:  # An int32 stops at 2³¹ − 1. After that the count is a float, if the schedule takes one.
+        late = like(size(count.as_float(weights.dtype)), weights)
+    except (TypeError, IndexError):
+        return early
+    return jnp.where(whole < 2**31 - 1, early, late)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, DTypeLike, Float, Int
 
+_MOST_COMPARISONS = 4096
+
 
 class Sparse(eqx.Module):
     """Vectors of length `size` that are 1 at `indices` and 0 elsewhere; −1 stands for no entry.
@@ -40,9 +42,10 @@ class Sparse(eqx.Module):
 
     def dense(self, dtype: DTypeLike = float) -> Float[Array, "*steps feature"]:
         own = self.astype(dtype)
-        hits = own.indices[..., None] == jnp.arange(self.size, dtype=own.indices.dtype).reshape(
-            (1,) * own.indices.ndim + (-1,)
-        )
+        if own.indices.ndim == 1 and own.indices.size * self.size > _MOST_COMPARISONS:
+            return own + jnp.zeros(self.size, dtype)
+        columns = jnp.arange(self.size, dtype=own.indices.dtype)
+        hits = own.indices[..., None] == columns.reshape((1,) * own.indices.ndim + (-1,))
         return jnp.where(hits, own._values[..., None], 0).sum(-2)
 
     @property
@@ -56,12 +59,26 @@ class Sparse(eqx.Module):
 
     __rmul__ = __mul__
 
-    def __sub__(self, other: "Sparse") -> "Sparse":
+    def __add__(self, other: Any) -> Any:
+        """Sparse with a sparse vector, and dense with a dense one."""
+        if not is_sparse(other):
+            return other.at[self.indices].add(self._values, wrap_negative_indices=False)
         indices = jnp.concatenate([self.indices, other.indices], -1)
-        return Sparse(indices, self.size, jnp.concatenate([self._values, -other._values], -1))
+        return Sparse(indices, self.size, jnp.concatenate([self._values, other._values], -1))
 
-    def __matmul__(self, weights: Float[Array, " feature"]) -> Float[Array, "*steps"]:
-        return (self._values * weights[self.indices]).sum(-1)
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -1 * other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -1 * self + other
+
+    def __matmul__(self, other: Any) -> Float[Array, "*steps"]:
+        if is_sparse(other):
+            shared = self.indices[:, None] == other.indices[None]
+            return jnp.where(shared, jnp.outer(self._values, other._values), 0).sum()
+        return (self._values * other[self.indices]).sum(-1)
 
 
 def is_sparse(value: Any) -> bool:

@@ -51,12 +51,6 @@ class ActionTransition(NamedTuple):
     target_prob: Float[ArrayLike, "*steps"] = 1.0
 
 
-def as_given_to(learner: Any, transition: Any, dtype: DTypeLike) -> Any:
-    """With dense features, and with `target_prob` only for a learner that `needs_target_prob`."""
-    needed = getattr(learner, "needs_target_prob", False)
-    return densified(transition if needed else Transition(*transition[:6]), dtype)
-
-
 def densified(transition: Any, dtype: DTypeLike) -> Any:
     return transition._replace(
         **{name: dense(getattr(transition, name), dtype) for name in _VECTORS}

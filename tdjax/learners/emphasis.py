@@ -1,30 +1,32 @@
-"""The follow-on trace, which the emphatic learners share."""
+"""The follow-on trace, which makes an emphatic learner of a plain one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from tdjax.core import traces
 from tdjax.core.checks import as_leaf, check_range
-from tdjax.core.off_policy import OffPolicyLearner, Terms, Weighting
+from tdjax.core.learner import Estimate
+from tdjax.core.off_policy import OffPolicyLearner, Weighting
 from tdjax.core.precision import like
 from tdjax.core.transition import Transition
 
 
-class FollowOn(NamedTuple):
-    """What the last step hands on: its F, and the decay βρ."""
-
-    value: Float[Array, ""]
-    decay: Float[Array, ""]
+class EmphaticState(NamedTuple):
+    inner: Any
+    follow_on: Float[Array, ""]
+    follow_on_decay: Float[Array, ""]
 
 
 class Emphatic(OffPolicyLearner):
-    """Each state's update has the emphasis λ + (1 − λ)F, where F = 1 + βρ_{i−1}F.
+    """Goes before a learner with an `update(state, terms)`, whose trace then gathers Mφ for φ.
+
+        F = 1 + β ρ_{i−1} F          M = λ + (1 − λ) F
 
     Attributes:
-        beta: β, the follow-on trace's decay: γ by default. A smaller one trades some of the
-            stability for less variance (Hallak, Tamar, Munos & Mannor 2016), and 0 is plain TD.
+        beta: β, the decay of the follow-on trace F: γ by default. A smaller one trades some of the
+            stability for less variance (Hallak, Tamar, Munos & Mannor 2016), and 0 gives M = 1.
     """
 
     weighting: Weighting = eqx.field(static=True, default="error", kw_only=True)
@@ -33,10 +35,24 @@ class Emphatic(OffPolicyLearner):
     def __check_init__(self) -> None:
         check_range("beta", 0 if self.beta is None else self.beta, 0, 1)
 
-    def follow_on_decay(self, t: Terms, transition: Transition) -> Float[Array, "*steps"]:
-        beta = t.discount if self.beta is None else like(self.beta, t.rho)
-        return traces.carried(beta * t.rho, transition)
+    def init(
+        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+    ) -> Any:
+        plain: Any = super()
+        inner = plain.init(num_features, weights=weights, dtype=dtype)
+        return EmphaticState(inner, inner.decay, inner.decay)
 
-    def emphasis(self, follow_on: Float[Array, "*steps"]) -> Float[Array, "*steps"]:
-        lam = like(self.lam, follow_on)
-        return lam + (1 - lam) * follow_on
+    def step(self, state: Any, transition: Transition) -> Any:
+        plain: Any = super()
+        t = self.terms(transition, state.inner.weights)
+        lam, beta = (
+            like(self.lam, t.rho),
+            like(t.discount if self.beta is None else self.beta, t.rho),
+        )
+        follow_on = 1 + state.follow_on_decay * state.follow_on
+        emphasised = t._replace(features=(lam + (1 - lam) * follow_on) * t.features)
+        decay = traces.carried(beta * t.rho, transition)
+        return EmphaticState(plain.update(state.inner, emphasised), follow_on, decay)
+
+    def estimate(self, state: Any) -> Estimate:
+        return super().estimate(state.inner)

@@ -1,25 +1,27 @@
 """Running a sweep's tasks, chunk by chunk, on every core."""
 
-import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from tdjax.core.errors import InputError
 from tdjax.core.native import on_cpu
-from tdjax.core.precision import full_precision
+from tdjax.core.states import named_arrays, restore
+from tdjax.sweep.checkpoint import Pieces, digest
+from tdjax.sweep.devices import shard
 from tdjax.sweep.job import Job, Setting
 from tdjax.sweep.kernels import Kernels
 from tdjax.sweep.plan import Plan, setting_order
 from tdjax.sweep.request import Request
+from tdjax.sweep.threads import count_cores, in_threads
 from tdjax.sweep.world import World
 
-Item = TypeVar("Item")
-Value = TypeVar("Value")
+# How often a task that is still running saves its state.
+SNAPSHOT_SECONDS = 20.0
 
 
 class Task(NamedTuple):
@@ -28,11 +30,16 @@ class Task(NamedTuple):
     seeds: np.ndarray
     settings: np.ndarray
 
+    @property
+    def runs(self) -> int:
+        return len(set(self.seeds.tolist())) * len(set(self.settings.tolist()))
+
+    def name(self, plan: Plan) -> str:
+        return digest(tuple(plan), tuple(self))[:20]
+
 
 def count_workers() -> int:
-    if not on_cpu():
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return count_cores() if on_cpu() else 1
 
 
 def tasks_of(plan: Plan, shape: tuple[int, ...], seeds: int) -> list[Task]:
@@ -54,35 +61,47 @@ def settings_at(job: Job, request: Request, flat: np.ndarray, library: Any = np)
 
 
 def run_tasks(
-    job: Job, kernels: Kernels, request: Request, tasks: Sequence[Task], tick: Callable[[int], Any]
+    job: Job,
+    kernels: Kernels,
+    request: Request,
+    tasks: Sequence[Task],
+    tick: Callable[[int], Any],
+    pieces: Pieces,
 ) -> Iterator[tuple[Task, dict[str, np.ndarray]]]:
     """Each task with its results, as it ends. `tick` is told of the updates as they are done."""
-    scoring, chunk = request.scoring, kernels.plan.chunk
-    shared = job.worlds.shared(job.world_arguments)
+    scoring, plan = request.scoring, kernels.plan
+    ((_, shared),) = in_threads(job.worlds.shared, [job.world_arguments], 1)
     abandoned = threading.Event()
 
     def work(task: Task) -> dict[str, np.ndarray]:
-        setting = jax.device_put(settings_at(job, request, task.settings))
         world = job.worlds.of(request.seeds[task.seeds], shared)
         if job.undefined_when:
             _check_defined(job, world, request.seeds[task.seeds])
-        runs = len(set(task.seeds)) * len(set(task.settings))
-        run, cursors = kernels.start(setting, world)
-        for done in range(0, scoring.steps, chunk):
+        setting, world = shard(
+            plan, settings_at(job, request, task.settings), world, job.worlds.marks
+        )
+        (run, cursors), first, runs = kernels.start(setting, world), 0, task.runs
+        name, saved_at = f"open-{task.name(plan)}", time.monotonic()
+        for snapshot in pieces.read(name):
+            first = int(snapshot.pop("done"))
+            run, cursors = restore(snapshot, (run, cursors))
+            tick(runs * first)
+        for done in range(first, scoring.steps, plan.chunk):
             if abandoned.is_set():
                 return {}
+            if pieces.folder and time.monotonic() - saved_at > SNAPSHOT_SECONDS:
+                pieces.write(name, named_arrays((run, cursors)) | {"done": done})
+                saved_at = time.monotonic()
             cursors, items = kernels.take(world.scene.stream, cursors)
-            before, run = (
-                run,
-                kernels.advance(setting, world, run, items, scoring.stops(done, chunk)),
-            )
+            before = run
+            run = kernels.advance(setting, world, run, items, scoring.stops(done, plan.chunk))
             # One call in flight keeps the core busy; more would queue up their inputs.
             before.total.block_until_ready()
-            tick(runs * min(chunk, scoring.steps - done))
+            tick(runs * min(plan.chunk, scoring.steps - done))
         return jax.device_get(kernels.finish(setting, world, run))
 
     try:
-        yield from in_threads(work, tasks)
+        yield from in_threads(work, tasks, count_workers() if plan.devices == 1 else 1)
     finally:
         abandoned.set()
 
@@ -96,21 +115,3 @@ def _check_defined(job: Job, world: World, seeds: np.ndarray) -> None:
                 f"{job.metric_name} is not defined on the problem of seed {seed}: "
                 f"{job.undefined_when}. Leave that seed out, or use another metric."
             )
-
-
-def in_threads(
-    work: Callable[[Item], Value], items: Sequence[Item]
-) -> Iterator[tuple[Item, Value]]:
-    """Each item with `work(item)`, in the order that they end."""
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-
-    def as_the_caller(item: Item) -> tuple[Item, Value]:
-        with jax.enable_x64(x64), jax.default_device(device), full_precision():
-            return item, work(item)
-
-    pool = ThreadPoolExecutor(count_workers())
-    try:
-        for future in as_completed([pool.submit(as_the_caller, item) for item in items]):
-            yield future.result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)

@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from tdjax.core.checks import is_traced
 from tdjax.core.errors import InputError, suggest
 from tdjax.core.learner import check_learner
+from tdjax.core.memory import check_fits
 
 _RESERVED = ("seed", "feature", "step", "error", "reward", "weights", "diverged", "curve")
 
@@ -36,6 +38,8 @@ def read_grid(make: Callable[..., Any], grid: Mapping[str, Any]) -> Grid:
         raise InputError(f"grid={grid!r} must be a dict, such as {{'lam': [0, 0.5]}}.")
     _check_keys(make, list(grid))
     axes = {name: _axis(name, values) for name, values in grid.items()}
+    settings = math.prod(len(axis.values) for axis in axes.values())
+    check_fits(settings, 8 * (1 + len(axes)) * settings)
     if not is_traced([axis.values for axis in axes.values() if axis.numeric]):
         _check_settings(make, axes)
     return axes

@@ -15,6 +15,7 @@ from tdjax.core.errors import InputError
 from tdjax.core.jaxprs import Program
 from tdjax.core.learner import check_learner, checked_step
 from tdjax.core.precision import cast, is_float
+from tdjax.core.stepping import is_traceless
 from tdjax.sweep.cache import cached
 from tdjax.sweep.grid import first_setting
 from tdjax.sweep.request import Request
@@ -44,7 +45,7 @@ class Job:
     def __init__(
         self, request: Request, swept: list[str], chosen: dict[str, Any], lift: bool = True
     ) -> None:
-        self.swept, self.learner_name = swept, ""
+        self.swept, self.learner_name, self._traceless = swept, "", False
         self.shape = tuple(len(request.grid[name].values) for name in swept)
         scenes, self.world_arguments = scene_program(request.problem, request.weights)
         scene: Scene = scenes.result
@@ -58,7 +59,7 @@ class Job:
 
         def find_fixed(values: list[Any]) -> None:
             check_learner(learner := make(values), "make returned")
-            self.learner_name = type(learner).__name__
+            self.learner_name, self._traceless = type(learner).__name__, is_traceless(learner)
             for place, leaf in enumerate(jax.tree.leaves(learner)):
                 if lift and is_float(leaf) and not is_traced(leaf):
                     lifted[place] = np.asarray(leaf, dtype)
@@ -75,7 +76,9 @@ class Job:
 
         def step(setting: Setting, scene: Scene, state: Any, item: Any) -> Any:
             learner = build(setting)
-            return checked_step(learner, state, scene.problem.step(learner, state, item))
+            return checked_step(
+                learner, state, scene.problem.step(learner, state, item, self._traceless)
+            )
 
         def estimate(setting: Setting, scene: Scene, state: Any) -> Any:
             return scene.problem.estimate(build(setting), state)
@@ -93,6 +96,7 @@ class Job:
         self.undefined_when = scene.problem.undefined_when.get(judge.name or "")
         world_key = (self.stream_key, judge.program.fingerprint)
         self.key = (*world_key, *(each.fingerprint for each in (starting, stepping, reading)))
+        self._traced = (scenes, judge.program, starting, stepping, reading)
         self.worlds = cached(
             ("worlds", *world_key), lambda: Worlds(scenes, judge, self.world_arguments)
         )
@@ -100,6 +104,11 @@ class Job:
             ("programs", *self.key),
             lambda: Programs(starting, stepping, reading, judge, self.worlds, setting, item),
         )
+
+    @property
+    def identity(self) -> list[str]:
+        """Like `key`, but the same in another process."""
+        return [program.identity for program in self._traced]
 
 
 def _one_item(scene: Scene) -> Any:

@@ -1,6 +1,7 @@
 """A job's compiled programs, on the best path that will take it."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,12 +9,17 @@ import jax
 import numpy as np
 
 from tdjax.core import native
+from tdjax.core.jaxprs import Program
 from tdjax.core.precision import full_precision
 from tdjax.sweep import loop, paths
 from tdjax.sweep.cache import cached
+from tdjax.sweep.devices import local_devices
 from tdjax.sweep.job import Job, Setting
 from tdjax.sweep.plan import Plan, fast_plan, plain_plan
 from tdjax.sweep.request import Request
+
+_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"}
+_lapack_turn = threading.Lock()
 
 
 class Kernels(NamedTuple):
@@ -33,7 +39,7 @@ def compile_job(job: Job, request: Request, workers: int) -> Kernels:
     options = (len(scoring.curve), scored)
 
     def plain() -> Kernels:
-        plan = plain_plan(job, seeds, scoring.steps, workers, native.on_cpu())
+        plan = plain_plan(job, seeds, scoring.steps, workers, native.on_cpu(), len(local_devices()))
         path = paths.PlainPath(job.programs, plan, *options)
         return cached(("kernels", *job.key, plan, options), lambda: _compile(job, request, path))
 
@@ -68,15 +74,21 @@ def _compile(job: Job, request: Request, path: paths.Path) -> Kernels:
         marks,
     )
 
-    def start(setting: Setting, world: Any) -> Any:
+    def begin(setting: Setting, world: Any) -> Any:
         return path.start(setting, world), paths.first_cursors(world, marks, seeds)
 
+    cpu = native.on_cpu() and plan.devices == 1
+    advancing = functools.partial(path.advance, loop.between_stops)
+
+    def take(stream: Any, cursors: Any) -> Any:
+        return paths.take(stream, marks.scene.stream, cursors, plan.chunk, cpu)
+
+    if plan.devices > 1:  # Compiled at the first call, for the way that its inputs are sharded.
+        return Kernels(
+            plan, jax.jit(begin), jax.jit(take), jax.jit(advancing), jax.jit(path.finish)
+        )
+
     def compile_take() -> Any:
-        cpu = native.on_cpu()
-
-        def take(stream: Any, cursors: Any) -> Any:
-            return paths.take(stream, marks.scene.stream, cursors, plan.chunk, cpu)
-
         def native_take(*arguments: Any) -> Any:
             return native.one_loop(lambda: take(*arguments))
 
@@ -89,18 +101,35 @@ def _compile(job: Job, request: Request, path: paths.Path) -> Kernels:
 
     jit = native.jit if plan.lanes else jax.jit
     with full_precision():
-        starting = native.quick_jit(start).trace(setting, world)
+        starting = native.quick_jit(begin).trace(setting, world)
         run, cursors = starting.out_info
         items = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct((seeds, plan.chunk, *x.shape), x.dtype),
             job.programs.item,
         )
-        advance = jit(functools.partial(path.advance, loop.between_stops))
         stops = request.scoring.stops(0, plan.chunk)
-        advance = _ahead(advance, setting, world, run, items, jax.tree.map(np.asarray, stops))
-        take = cached(("take", job.stream_key, seeds, plan.chunk), compile_take)
+        advance = _ahead(
+            jit(advancing), setting, world, run, items, jax.tree.map(np.asarray, stops)
+        )
+        taking = cached(("take", job.stream_key, seeds, plan.chunk), compile_take)
         finish = _ahead(native.quick_jit(path.finish), setting, world, run)
-        return Kernels(plan, starting.lower().compile(), take, advance, finish)
+        programs, in_loop = job.programs, [job.programs.step] + [job.programs.score] * path.scored
+        start = _alone(starting.lower().compile(), programs.start)
+        return Kernels(
+            plan, start, taking, _alone(advance, *in_loop), _alone(finish, programs.finish)
+        )
+
+
+def _alone(kernel: Callable[..., Any], *programs: Program) -> Callable[..., Any]:
+    """Two batched LAPACK calls at once can deadlock jaxlib's thread pool, so they take turns."""
+    if not (native.on_cpu() and any(each.primitives() & _LAPACK for each in programs)):
+        return kernel
+
+    def in_turn(*arguments: Any) -> Any:
+        with _lapack_turn:
+            return jax.block_until_ready(kernel(*arguments))
+
+    return in_turn
 
 
 def _ahead(function: Any, *arguments: Any) -> Any:

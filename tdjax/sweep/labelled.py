@@ -1,18 +1,19 @@
 """`sweep`: every setting of a grid on every seed, as a labelled data set."""
 
-import math
+import contextlib
+import os
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from tdjax.core.precision import full_precision
+from tdjax.core.learner import warn_if_rounded
 from tdjax.core.progress import progress_bar
-from tdjax.sweep.driver import count_workers, run_tasks, tasks_of
-from tdjax.sweep.job import Job, jobs_of
-from tdjax.sweep.kernels import compile_job
-from tdjax.sweep.outcome import conclude
-from tdjax.sweep.request import Request, read_request
+from tdjax.sweep.checkpoint import Pieces, claim, open_pieces
+from tdjax.sweep.prepared import Sweep
+from tdjax.sweep.request import read_request
+from tdjax.sweep.threads import in_threads
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,6 +32,7 @@ def sweep(
     points: int = 50,
     weights: Any = None,
     path: Literal["auto", "fast", "plain"] = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> "xr.Dataset":
     """Run every setting of `grid` on every seed.
@@ -51,6 +53,7 @@ def sweep(
         points: how many steps "log" and "linear" ask for.
         weights: θ₀ for every run, or a function of (key, shape) that draws it for each seed.
         path: "fast" is the CPU path, "plain" is `vmap` of `scan`, "auto" picks by the device.
+        checkpoint: a folder for finished pieces. After an interruption the same call resumes.
         progress: whether to show a bar for long work in a terminal or notebook.
 
     Returns:
@@ -79,53 +82,22 @@ def sweep(
         weights=weights,
         path=path,
     )
-    prepared = Sweep(request)
-    with progress_bar(prepared.updates, "updates", progress) as tick:
-        return prepared.run(tick)
+    prepared, pieces = Sweep(request), Pieces()
+    with contextlib.ExitStack() as stack:
+        if checkpoint is not None:
+            stack.enter_context(claim(Path(checkpoint)))
+            pieces = open_pieces(Path(checkpoint), prepared.identity, "use another folder")
+        list(in_threads(Sweep.compile, [prepared], 1))
+        tick = stack.enter_context(progress_bar(prepared.updates, "updates", progress))
+        return labelled(prepared, tick, pieces)
 
 
-class Sweep:
-    """A request that has been traced, so that whatever is wrong with it has been raised."""
+def labelled(prepared: Sweep, tick: Callable[[int], Any], pieces: Pieces) -> "xr.Dataset":
+    request, job = prepared.request, prepared.jobs[0][1]
+    results, notes = prepared.run(tick, pieces)
+    if "rounding" in results:
+        warn_if_rounded(np.where(results["diverged"], 0, results["rounding"]), job.learner_name)
 
-    def __init__(self, request: Request) -> None:
-        self.request = request
-        self.updates = math.prod(request.shape) * len(request.seeds) * request.scoring.steps
-        with full_precision():
-            self.jobs = list(jobs_of(request))
-
-    def compile(self) -> list[Any]:
-        return [compile_job(job, self.request, count_workers()) for _, job in self.jobs]
-
-    def run(self, tick: Callable[[int], Any]) -> "xr.Dataset":
-        request, seeds = self.request, len(self.request.seeds)
-        flat = np.arange(math.prod(request.shape)).reshape(request.shape)
-        results: dict[str, np.ndarray] = {}
-        kernels = self.compile()
-        for (index, job), compiled in zip(self.jobs, kernels):
-            tasks = tasks_of(compiled.plan, job.shape, seeds)
-            for task, raw in run_tasks(job, compiled, request, tasks, tick):
-                places = np.ix_(flat[index].ravel()[task.settings], task.seeds)
-                for name, values in conclude(raw, request, job.metric_name is not None, np).items():
-                    if name not in results:
-                        shape = (flat.size, seeds, *values.shape[2:])
-                        results[name] = np.full(
-                            shape, np.nan if values.dtype.kind == "f" else 0, values.dtype
-                        )
-                    results[name][places] = values.swapaxes(0, 1)
-        fallback = " ".join(sorted({each.fallback for each in kernels} - {""}))
-        unbatched = ", ".join(name for name in request.grid if name not in self.jobs[0][1].swept)
-        path = "plain" if fallback else request.path
-        return _label(
-            results,
-            request,
-            self.jobs[0][1],
-            {"path": path, "fallback": fallback, "unbatched": unbatched},
-        )
-
-
-def _label(
-    results: dict[str, Any], request: Request, job: Job, notes: dict[str, str]
-) -> "xr.Dataset":
     import xarray as xr
 
     scoring, problem = request.scoring, request.problem

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from tdjax.core.scans import row
 from tdjax.sweep.scoring import Stops
 
 Step = Callable[[Any, Any], Any]
@@ -38,12 +38,6 @@ def _record(scores: Any, in_window: Any, slot: Any, total: Array, curve: Array) 
     return total + jnp.where(in_window, scores[0], 0), curve
 
 
-def _at(tree: Any, index: Any) -> Any:
-    return jax.tree.map(
-        lambda x: lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), tree
-    )
-
-
 def between_stops(
     step: Step,
     score: Score | None,
@@ -55,14 +49,14 @@ def between_stops(
     """Step without a pause from each stop to the next. The stops are data, so none recompiles."""
 
     def until(state: Any, first: Any, end: Any) -> Any:
-        return wrap(lambda: lax.fori_loop(first, end, lambda i, s: step(s, _at(items, i)), state))
+        return wrap(lambda: lax.fori_loop(first, end, lambda i, s: step(s, row(items, i)), state))
 
     if score is None:
-        return run._replace(state=until(run.state, jnp.int32(0), _at(stops.bounds, stops.used)))
+        return run._replace(state=until(run.state, jnp.int32(0), row(stops.bounds, stops.used)))
 
     def segment(j: Array, carry: Any) -> Any:
-        state = until(carry[0], _at(stops.bounds, j), _at(stops.bounds, j + 1))
-        return state, *_record(score(state), *_at((stops.in_window, stops.slot), j), *carry[1:])
+        state = until(carry[0], row(stops.bounds, j), row(stops.bounds, j + 1))
+        return state, *_record(score(state), *row((stops.in_window, stops.slot), j), *carry[1:])
 
     start = (run.state, jnp.zeros_like(run.total), run.curve)
     return run.after(*lax.fori_loop(jnp.int32(0), stops.used, segment, start))

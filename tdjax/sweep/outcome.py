@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import jax
+
+from tdjax.sweep.job import Job
 from tdjax.sweep.request import Request
 
 
@@ -28,3 +31,15 @@ def conclude(
     if len(scoring.curve):
         results["curve"] = library.where(library.isnan(raw["curve"]), worst, raw["curve"])
     return results
+
+
+def result_shapes(job: Job, request: Request) -> dict[str, Any]:
+    """The shape and dtype of what `conclude` gives for one run."""
+    shapes = dict(job.programs.finish.result)
+    score, points = shapes.pop("score"), len(request.scoring.curve)
+    del shapes["point"]
+    if job.metric_name is not None:
+        shapes[request.problem.score_name] = score
+        if points:
+            shapes["curve"] = jax.ShapeDtypeStruct((points,), score.dtype)
+    return shapes

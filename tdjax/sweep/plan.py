@@ -34,6 +34,7 @@ class Plan(NamedTuple):
         lanes: the width of a block on the fast path, padding included; 0 on the plain path.
         lane_axes: the mark of the axes that vary within a block.
         chunk: the steps of one call.
+        devices: how many share a task, on the plain path.
     """
 
     lanes: int
@@ -43,6 +44,7 @@ class Plan(NamedTuple):
     groups: int = 1
     blocks: int = 1
     chunk: int = 1
+    devices: int = 1
 
 
 def setting_order(plan: Plan, shape: tuple[int, ...]) -> np.ndarray:
@@ -76,13 +78,18 @@ def fast_plan(job: Job, seeds: int, steps: int, scored: float, workers: int) -> 
     return plan._replace(groups=_even(groups, room, workers), blocks=per_task, chunk=chunk)
 
 
-def plain_plan(job: Job, seeds: int, steps: int, workers: int, cpu: bool) -> Plan:
+def plain_plan(job: Job, seeds: int, steps: int, workers: int, cpu: bool, devices: int) -> Plan:
     """As many runs at once as there is room for, and a share for each worker."""
     costs, settings = _Costs(job, 0), math.prod(job.shape)
-    budget = _CACHE_BYTES * 8 if cpu else _ACCELERATOR_BYTES
+    budget = devices * (_CACHE_BYTES * 8 if cpu else _ACCELERATOR_BYTES)
+    workers = workers if devices == 1 else 1
     together = _even(settings, budget / costs.run_bytes, workers if seeds < workers else 1)
     room = min(budget / (together * costs.run_bytes), _TASK_BYTES * 4 / _world_bytes(job))
     plan = Plan(0, (2 << len(job.shape)) - 1, _even(seeds, room, workers), together)
+    if seeds >= devices:
+        plan = plan._replace(seeds=math.ceil(plan.seeds / devices) * devices, devices=devices)
+    elif settings > 1:
+        plan = plan._replace(settings=math.ceil(together / devices) * devices, devices=devices)
     cost = plan.seeds * together * costs.total * (0.2 if cpu else 0.002)
     return plan._replace(chunk=_chunk(job, steps, plan.seeds, cost))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from tdjax.core.checks import check_count, is_traced
 from tdjax.core.errors import InputError, check_choice
+from tdjax.core.memory import check_fits
 from tdjax.core.native import on_cpu
 from tdjax.core.problem import Problem
 from tdjax.core.random import check_seed
@@ -78,7 +79,9 @@ def _seeds(seeds: Any) -> Any:
     if is_traced(seeds):
         return seeds
     if np.ndim(seeds) == 0:
-        return np.arange(check_count("seeds", seeds), dtype=np.uint32)
+        count = check_count("seeds", seeds)
+        check_fits(count, 16 * count)
+        return np.arange(count, dtype=np.uint32)
     listed = [check_seed(seed) for seed in np.asarray(seeds).tolist()]
     if not listed or len(set(listed)) < len(listed):
         raise InputError(f"seeds={seeds!r} must be a count, or a list of distinct seeds.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from tdjax.core import native, random
 from tdjax.core.errors import InputError, check_choice
-from tdjax.core.jaxprs import Program, run_steps
+from tdjax.core.jaxprs import Program, is_key, run_steps
 from tdjax.core.learner import initial_weights
 from tdjax.core.problem import Problem
 from tdjax.sweep.cache import cached, signature
@@ -161,4 +161,4 @@ class Worlds:
 
 def _stack(arrays: Sequence[Any]) -> Any:
     """On the host, which compiles nothing, unless they are random keys."""
-    return (jnp if jnp.issubdtype(arrays[0].dtype, jax.dtypes.prng_key) else np).stack(arrays)
+    return (jnp if is_key(arrays[0]) else np).stack(arrays)

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 from tdjax.core.count import Count
 from tdjax.core.learner import initial_weights
 from tdjax.core.off_policy import OffPolicyLearner, Terms
-from tdjax.core.optimisers import as_mover, check_mover, first_memory, move, size_of
+from tdjax.core.optimisers import Optimiser, as_mover, check_mover, first_memory, move, size_of
 from tdjax.core.schedules import StepSize
 
 
@@ -20,6 +20,12 @@ class GradientLearner(OffPolicyLearner):
 
     def __check_init__(self) -> None:
         check_mover("alpha", self.alpha)
+
+    @property
+    def takes_sparse(self) -> bool:
+        return not any(
+            isinstance(getattr(self, name, None), Optimiser) for name in ("alpha", "beta")
+        )
 
 
 class TwoWeightState(NamedTuple):

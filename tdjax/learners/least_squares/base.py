@@ -1,12 +1,35 @@
 """What the recursive least-squares learners share."""
 
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from tdjax.core.checks import as_leaf, check_range
+from tdjax.core.learner import Estimate, warn_if_rounded
 from tdjax.core.off_policy import OffPolicyLearner
 from tdjax.core.precision import like
+
+
+class Load(NamedTuple):
+    """The sizes of the features seen, which say how much of the inverse is rounding error."""
+
+    squares: Float[Array, " feature"]
+    peak: Float[Array, ""]
+
+    @classmethod
+    def none(cls, weights: Array) -> "Load":
+        return cls(jnp.zeros_like(weights), jnp.zeros((), weights.dtype))
+
+    def plus(self, features: Float[Array, " feature"]) -> "Load":
+        return Load(self.squares + features**2, jnp.maximum(self.peak, features @ features))
+
+
+class RecursiveEstimate(Estimate):
+    """`rounding` is a rough bound on the relative error that rounding has left in the values."""
+
+    rounding: Float[Array, ""]
 
 
 class RecursiveLearner(OffPolicyLearner):
@@ -22,6 +45,15 @@ class RecursiveLearner(OffPolicyLearner):
 
     def initial_inverse(self, weights: Float[Array, " feature"]) -> Float[Array, "feature feature"]:
         return like(self.initial_scale, weights) * jnp.eye(len(weights), dtype=weights.dtype)
+
+    def estimate(self, state: Any) -> RecursiveEstimate:
+        # Large features make the first updates cancel. Dependent ones leave a direction in which
+        # the inverse stays large while the rest shrinks.
+        at_first = like(self.initial_scale, state.weights) * state.load.peak
+        by_now = jnp.abs(jnp.diagonal(state.inverse)) @ state.load.squares
+        rounding = float(jnp.finfo(by_now.dtype).eps) * jnp.maximum(at_first, by_now)
+        warn_if_rounded(rounding, type(self).__name__)
+        return RecursiveEstimate(state.weights, rounding)
 
 
 def add_to_inverse(

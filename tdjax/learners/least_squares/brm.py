@@ -5,7 +5,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from tdjax.core.learner import initial_weights
 from tdjax.core.transition import Transition
-from tdjax.learners.least_squares.base import RecursiveLearner
+from tdjax.learners.least_squares.base import Load, RecursiveLearner
 
 
 class BRMState(NamedTuple):
@@ -15,6 +15,7 @@ class BRMState(NamedTuple):
     difference_trace: Float[Array, " feature"]
     reward_trace: Float[Array, ""]
     decay: Float[Array, ""]
+    load: Load
 
 
 class BRM(RecursiveLearner):
@@ -44,7 +45,15 @@ class BRM(RecursiveLearner):
     ) -> BRMState:
         weights = initial_weights(num_features, weights, dtype)
         zeros = jnp.zeros_like(weights)
-        return BRMState(weights, self.initial_inverse(weights), zeros[0], zeros, zeros[0], zeros[0])
+        return BRMState(
+            weights,
+            self.initial_inverse(weights),
+            zeros[0],
+            zeros,
+            zeros[0],
+            zeros[0],
+            Load.none(weights),
+        )
 
     def step(self, state: BRMState, transition: Transition) -> BRMState:
         t = self.terms(transition, state.weights)
@@ -53,7 +62,9 @@ class BRM(RecursiveLearner):
         row, target = old_row + mass * t.difference, old_target + mass * t.reward
         weights, inverse = _regress(state.weights, state.inverse, row, target, mass)
         weights, inverse = _regress(weights, inverse, old_row, old_target, -mass)
-        return BRMState(weights, inverse, mass, row, target, t.next_decay)
+        return BRMState(
+            weights, inverse, mass, row, target, t.next_decay, state.load.plus(t.features)
+        )
 
 
 def _regress(

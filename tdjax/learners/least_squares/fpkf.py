@@ -5,7 +5,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from tdjax.core.learner import initial_weights
 from tdjax.core.transition import Transition
-from tdjax.learners.least_squares.base import RecursiveLearner, add_to_inverse
+from tdjax.learners.least_squares.base import Load, RecursiveLearner, add_to_inverse
 
 
 class FPKFState(NamedTuple):
@@ -14,6 +14,7 @@ class FPKFState(NamedTuple):
     weight_trace: Float[Array, "feature feature"]
     trace: Float[Array, " feature"]
     decay: Float[Array, ""]
+    load: Load
 
 
 class FPKF(RecursiveLearner):
@@ -38,7 +39,9 @@ class FPKF(RecursiveLearner):
     ) -> FPKFState:
         weights = initial_weights(num_features, weights, dtype)
         zeros, inverse = jnp.zeros_like(weights), self.initial_inverse(weights)
-        return FPKFState(weights, inverse, jnp.zeros_like(inverse), zeros, zeros[0])
+        return FPKFState(
+            weights, inverse, jnp.zeros_like(inverse), zeros, zeros[0], Load.none(weights)
+        )
 
     def step(self, state: FPKFState, transition: Transition) -> FPKFState:
         t = self.terms(transition, state.weights)
@@ -46,4 +49,6 @@ class FPKF(RecursiveLearner):
         weight_trace = state.decay * state.weight_trace + jnp.outer(t.features, state.weights)
         inverse = add_to_inverse(state.inverse, t.features)
         weights = state.weights + inverse @ (t.reward * trace - weight_trace @ t.difference)
-        return FPKFState(weights, inverse, weight_trace, trace, t.next_decay)
+        return FPKFState(
+            weights, inverse, weight_trace, trace, t.next_decay, state.load.plus(t.features)
+        )

@@ -5,7 +5,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from tdjax.core.learner import initial_weights
 from tdjax.core.transition import Transition
-from tdjax.learners.least_squares.base import RecursiveLearner, add_to_inverse
+from tdjax.learners.least_squares.base import Load, RecursiveLearner, add_to_inverse
 
 
 class LSPEState(NamedTuple):
@@ -15,6 +15,7 @@ class LSPEState(NamedTuple):
     vector: Float[Array, " feature"]
     trace: Float[Array, " feature"]
     decay: Float[Array, ""]
+    load: Load
 
 
 class LSPE(RecursiveLearner):
@@ -40,7 +41,9 @@ class LSPE(RecursiveLearner):
     ) -> LSPEState:
         weights = initial_weights(num_features, weights, dtype)
         zeros, inverse = jnp.zeros_like(weights), self.initial_inverse(weights)
-        return LSPEState(weights, inverse, jnp.zeros_like(inverse), zeros, zeros, zeros[0])
+        return LSPEState(
+            weights, inverse, jnp.zeros_like(inverse), zeros, zeros, zeros[0], Load.none(weights)
+        )
 
     def step(self, state: LSPEState, transition: Transition) -> LSPEState:
         t = self.terms(transition, state.weights)
@@ -49,4 +52,6 @@ class LSPE(RecursiveLearner):
         matrix = state.matrix + jnp.outer(trace, t.difference)
         vector = state.vector + t.reward * trace
         weights = state.weights + inverse @ (vector - matrix @ state.weights)
-        return LSPEState(weights, inverse, matrix, vector, trace, t.next_decay)
+        return LSPEState(
+            weights, inverse, matrix, vector, trace, t.next_decay, state.load.plus(t.features)
+        )

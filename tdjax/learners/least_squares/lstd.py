@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from tdjax.core.learner import initial_weights
+from tdjax.core.off_policy import Terms
 from tdjax.core.transition import Transition
-from tdjax.learners.least_squares.base import RecursiveLearner
+from tdjax.learners.least_squares.base import Load, RecursiveLearner
 
 
 class LSTDState(NamedTuple):
@@ -13,6 +14,7 @@ class LSTDState(NamedTuple):
     inverse: Float[Array, "feature feature"]
     trace: Float[Array, " feature"]
     decay: Float[Array, ""]
+    load: Load
 
 
 class LSTD(RecursiveLearner):
@@ -38,13 +40,17 @@ class LSTD(RecursiveLearner):
     ) -> LSTDState:
         weights = initial_weights(num_features, weights, dtype)
         zeros = jnp.zeros_like(weights)
-        return LSTDState(weights, self.initial_inverse(weights), zeros, zeros[0])
+        return LSTDState(
+            weights, self.initial_inverse(weights), zeros, zeros[0], Load.none(weights)
+        )
 
     def step(self, state: LSTDState, transition: Transition) -> LSTDState:
-        t = self.terms(transition, state.weights)
+        return self.update(state, self.terms(transition, state.weights))
+
+    def update(self, state: LSTDState, t: Terms) -> LSTDState:
         trace = state.decay * state.trace + t.features
         spread = state.inverse @ trace
         gain = spread / (1 + t.difference @ spread)
         weights = state.weights + gain * t.error(state.weights)
         inverse = state.inverse - jnp.outer(gain, t.difference @ state.inverse)
-        return LSTDState(weights, inverse, trace, t.next_decay)
+        return LSTDState(weights, inverse, trace, t.next_decay, state.load.plus(t.features))

@@ -58,17 +58,13 @@ class SummingLearner(OffPolicyLearner, BlockLearner):
         self, state: SumsState, block: Transition, length: Int[ArrayLike, ""]
     ) -> SumsState:
         t = self.terms(block, state.start, leading=1)
-        orders = (
-            add_block(each, t, order, length, t.features)
-            for order, each in enumerate(state.orders, 1)
-        )
+        orders = (_add(each, t, order, length) for order, each in enumerate(state.orders, 1))
         return SumsState(state.start, tuple(orders))
 
 
-def add_block(state: OrderState, t: Terms, order: int, length: Any, traced: Any) -> OrderState:
-    """`traced` is what the trace gathers: φ, or a multiple of it."""
+def _add(state: OrderState, t: Terms, order: int, length: Any) -> OrderState:
     next_decays = t.discount ** (order - 1) * t.next_decay
-    traces = block_traces(state.trace, jnp.append(state.decay, next_decays[:-1]), traced)
+    traces = block_traces(state.trace, jnp.append(state.decay, next_decays[:-1]), t.features)
 
     def ahead(j: int) -> Any:
         weight = math.comb(order, j) * t.rho * t.plain_reward ** (order - j) * t.discount**j

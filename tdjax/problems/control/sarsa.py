@@ -133,7 +133,7 @@ class Sarsa(Problem):
         choice = self._choose(learner.estimate(learning).weights, situation, Count.of(0), noise)
         return Agent(learning, situation, *choice, zero, zero, Count.of(0))
 
-    def step(self, learner: Any, state: Agent, item: Noise) -> Agent:
+    def step(self, learner: Any, state: Agent, item: Noise, traceless: bool = False) -> Agent:
         key = jax.random.wrap_key_data(item.key, impl="threefry2x32")
         situation, reward, *ends = self.environment.step(state.situation, state.action, key)
         terminated, truncated = (*ends, False, False)[:2]

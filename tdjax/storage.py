@@ -9,16 +9,17 @@ from typing import Any
 
 from tdjax.core.errors import InputError
 from tdjax.core.files import refuse_to_overwrite, replacing
+from tdjax.core.states import named_arrays, restore
 
 FORMAT_VERSION = 1
 
 
 def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write the result of a sweep or a study as netCDF, which `load` opens."""
+    """Write a sweep, a study, a learner's state or an evaluation's estimate, for `load`."""
     import xarray as xr
 
     if not isinstance(result, xr.Dataset | xr.DataTree):
-        raise InputError(f"save takes the result of a sweep, not a {type(result).__name__}.")
+        result = result.to_dataset() if hasattr(result, "encoder") else _state_dataset(result)
     path = Path(path)
     if not overwrite:
         refuse_to_overwrite(path, "Choose another name, or pass overwrite=True.")
@@ -31,17 +32,20 @@ def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
         temporary.write_bytes(content)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Open saved results, or the folder of a study.
+def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
+    """Open saved results, or the folder of a study or an evaluation.
 
     Returns:
         An `xarray.Dataset` for one sweep. For a study, an `xarray.DataTree` in which
         `study["case/learner"]` is a sweep, and `attrs` holds the config and the versions.
+        For an evaluation, an estimate with `.value(states)` and `.std(states)`.
+        For a state, one with the structure of `like`, such as `learner.init(num_features)`.
     """
     import xarray as xr
 
     path = Path(path)
-    path = path / "results.nc" if path.is_dir() else path
+    if path.is_dir():
+        path /= "estimate.nc" if (path / "estimate.nc").exists() else "results.nc"
     if not path.is_file():
         raise InputError(f"{path} does not exist. Give a file that td.save or `tdjax run` wrote.")
     try:
@@ -55,7 +59,32 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise InputError(
             f"{path} has format {version}, and this tdjax reads up to {FORMAT_VERSION}. Upgrade it."
         )
+    if tree.attrs.get("kind") == "state":
+        if like is None:
+            raise InputError(
+                f"{path} holds a learner's state. Pass like=learner.init(num_features)."
+            )
+        return restore({each.attrs["path"]: each.values for each in tree.data_vars.values()}, like)
+    if tree.attrs.get("kind") == "predictor":
+        from tdjax.data.evaluation.predictor import Predictor
+
+        return Predictor.from_dataset(tree)
     return tree if tree.children else tree.to_dataset()
+
+
+def _state_dataset(state: Any) -> Any:
+    import xarray as xr
+
+    arrays = named_arrays(state)
+    if not arrays or any(array.dtype.kind not in "biuf" for array in arrays.values()):
+        raise InputError(
+            f"save takes a result, or a state made of arrays, not a {type(state).__name__}."
+        )
+    parts = {
+        f"part{i}": ([f"part{i}_{axis}" for axis in range(array.ndim)], array, {"path": name})
+        for i, (name, array) in enumerate(arrays.items())
+    }
+    return xr.Dataset(parts, attrs={"kind": "state"})
 
 
 def versions() -> str:

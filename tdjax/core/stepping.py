@@ -1,0 +1,46 @@
+"""How the engine hands one transition to a learner."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tdjax.core.checks import is_traced
+from tdjax.core.learner import checked_step
+from tdjax.core.sparse import Sparse, is_sparse
+from tdjax.core.transition import Transition, densified
+
+# With fewer features than this, a dense step in one native loop is the quicker.
+_FEWEST_SPARSE = 512
+
+
+def is_traceless(learner: Any) -> bool:
+    """Whether λ is known to be 0, and the learner's arithmetic takes sparse vectors."""
+    lam = getattr(learner, "lam", None)
+    return getattr(learner, "takes_sparse", False) and not is_traced(lam) and not np.any(lam)
+
+
+def take_step(learner: Any, state: Any, transition: Any, traceless: bool = False) -> Any:
+    """`learner.step`, with `target_prob` and sparse features only for a learner that wants them."""
+    if not getattr(learner, "needs_target_prob", False):
+        transition = Transition(*transition[:6])
+    features, dtype = transition.features, jnp.result_type(transition.reward)
+    wide = is_sparse(features) and features.size >= _FEWEST_SPARSE
+    if not (wide and getattr(learner, "takes_sparse", False)):
+        return checked_step(learner, state, learner.step(state, densified(transition, dtype)))
+    if not traceless:
+        return checked_step(learner, state, learner.step(state, transition))
+    # At λ = 0 the old traces are multiplied by 0. With empty vectors in their place, the same
+    # update rule touches the active features alone.
+    empty = Sparse(jnp.zeros(0, features.indices.dtype), features.size, jnp.zeros(0, dtype))
+    emptied = jax.tree.map_with_path(lambda path, x: empty if _is_trace(path, x) else x, state)
+    after = learner.step(emptied, transition)
+    kept = jax.tree.map_with_path(
+        lambda path, x, new: x if _is_trace(path, x) else new, state, after
+    )
+    return checked_step(learner, state, kept)
+
+
+def _is_trace(path: Any, leaf: Any) -> bool:
+    return jnp.ndim(leaf) == 1 and getattr(path[-1], "name", "").endswith("trace")

@@ -1,0 +1,107 @@
+"""Judging an estimate on episodes that it has not seen, where no true values exist."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from tdjax.core import traces
+from tdjax.core.checks import check_count, check_range
+from tdjax.core.errors import InputError
+from tdjax.core.precision import like, precise_jit
+from tdjax.core.transition import Transition, as_stack, densified
+
+_CHUNK = 2048
+
+
+def split(transitions: Transition, held_out: float = 0.2, seed: int = 0) -> tuple[Any, Any]:
+    """Deal whole episodes at random into a training stack, and a share that is `held_out`."""
+    check_range("held_out", held_out, 0, 1, above=True, below=True)
+    data = jax.tree.map(np.asarray, as_stack(transitions))
+    ends = data.last | (data.discount == 0)
+    ends[-1] = True
+    count = int(ends.sum())
+    if count < 2:
+        raise InputError(
+            "The data is one episode, so none can be held out. Cut it into pieces by setting "
+            "last=True at some steps."
+        )
+    order = np.random.default_rng(check_count("seed", seed, 0)).permutation(count)
+    chosen = (order < np.clip(round(held_out * count), 1, count - 1))[np.cumsum(ends) - ends]
+    data = data._replace(last=ends)
+    return jax.tree.map(lambda x: x[~chosen], data), jax.tree.map(lambda x: x[chosen], data)
+
+
+class ReturnError(eqx.Module):
+    """‖root·(θ, −1)‖: the root mean square of the errors that `held_out_error` describes."""
+
+    root: Float[np.ndarray, "row feature+1"]
+    __name__ = "held_out_error"
+
+    def __call__(self, estimate: Any) -> Float[Array, ""]:
+        weights = estimate.weights
+        if weights.shape != (self.root.shape[1] - 1,):
+            raise InputError(
+                f"The estimate has {len(weights)} features, and the held-out data has "
+                f"{self.root.shape[1] - 1}. Use one feature map for both."
+            )
+        errors = like(self.root[:, :-1], weights) @ weights - like(self.root[:, -1], weights)
+        return jnp.sqrt(errors @ errors)
+
+
+def held_out_error(transitions: Transition) -> ReturnError:
+    """A metric for `td.sweep`: how far predictions are from the returns seen in `transitions`.
+
+    At each step it adds up the discounted TD errors to the end of the episode. On-policy that sum
+    is the return less the prediction, with the estimate's own value standing in for whatever
+    follows a truncation. Off-policy each error has its ratio, and the ratios between are capped
+    at 1. The metric is the root mean square of these sums.
+
+    It includes the return's own noise, so it ranks estimates but is not their error.
+
+    >>> import numpy as np, tdjax as td
+    >>> train, test = td.data.split(td.BoyanChain().sample(2000))
+    >>> result = td.sweep(td.LSTD, {"lam": [0, 1]}, train, metric=td.data.held_out_error(test))
+    >>> result["error"].shape
+    (2, 1)
+    """
+    gram, steps = return_gram([transitions])
+    sizes = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+    values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
+    return ReturnError(np.sqrt(np.maximum(values, 0) / steps)[:, None] * vectors.T * sizes)
+
+
+def return_gram(stacks: Iterable[Transition]) -> tuple[np.ndarray, int]:
+    """Σ (ψ, g)(ψ, g)ᵀ in float64, where g − ψ·θ is a step's sum of errors; and how many steps."""
+    gram: Any = 0
+    steps = 0
+    for stack in stacks:
+        data = jax.tree.map(np.asarray, as_stack(stack))
+        length, later = len(data.reward), np.zeros(data.features.shape[1] + 1, data.reward.dtype)
+        for end in range(length, 0, -_CHUNK):
+            index = np.arange(end - _CHUNK, end)
+            rows = np.asarray(
+                _look_ahead(jax.tree.map(lambda x, i=index: x[i.clip(0)], data), later)
+            )
+            later, real = rows[0], rows[index >= 0].astype(float)
+            gram = gram + real.T @ real
+        steps += length
+    return gram, steps
+
+
+@precise_jit
+def _look_ahead(block: Any, later: Float[Any, " column"]) -> Float[Array, "step column"]:
+    dtype = later.dtype
+    features, reward, following, discount, rho = traces.in_dtype(densified(block, dtype), dtype)
+    own = rho[:, None] * jnp.column_stack([features - discount[:, None] * following, reward])
+    decays = discount * traces.carried(jnp.minimum(rho, 1), block)
+
+    def back(later: Array, step: Any) -> tuple[Array, Array]:
+        return (step[0] + step[1] * later,) * 2
+
+    return lax.scan(back, later, (own, decays), reverse=True)[1]

@@ -1,0 +1,170 @@
+import json
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import close, forward_view, stream
+
+import tdjax as td
+from tdjax.cli.main import main
+
+# Action 1 moves right. State 3 ends the episode; the rewards are noisy.
+MOVES = np.stack([0.8 * np.eye(4, k=side) + 0.2 * np.eye(4) for side in (-1, 1)], 1)
+MOVES[0, 0, 0] = MOVES[3, 1, 3] = 1
+PAY = np.array([[0, 1], [0.5, 0], [0, 2], [0, 0]])
+
+
+def truth(right):
+    moments = td.FiniteMDP(
+        MOVES, PAY, np.eye(4), 0.9, target=[[1 - right, right]] * 4, terminal=[3]
+    ).moments()
+    return float(moments.mean[:2].mean()), float(moments.raw[1, :2].mean())
+
+
+def simulate(seed, episodes, behavior=0.6, target=0.6, limit=12):
+    rng, rows = np.random.default_rng(seed), []
+    for episode in range(episodes):
+        state = rng.integers(2)
+        for step in range(limit):
+            action = int(rng.random() < behavior)
+            reached = int(np.searchsorted(MOVES[state, action].cumsum(), rng.random()))
+            chances = [chance if action else 1 - chance for chance in (behavior, target)]
+            cut = reached != 3 and step == limit - 1
+            rows.append(
+                [
+                    episode,
+                    step,
+                    state,
+                    reached,
+                    action,
+                    PAY[state, action],
+                    reached == 3,
+                    cut,
+                    *chances,
+                ]
+            )
+            if (state := reached) == 3:
+                break
+    names = "episode step x next_x action reward terminated truncated behavior_prob target_prob"
+    return pd.DataFrame(rows, columns=names.split())
+
+
+def evaluate(log, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", td.TdjaxWarning)
+        return td.evaluate(log, **{"discount": 0.9, "state": "x"} | options)
+
+
+@pytest.mark.parametrize("target", [0.6, 0.85], ids=["on-policy", "off-policy"])
+def test_the_interval_covers_the_truth(target):
+    value = truth(target)[0]
+    found = [evaluate(simulate(seed, 25, target=target), lam=0.7) for seed in range(60)]
+    assert np.mean([each.interval[0] <= value <= each.interval[1] for each in found]) >= 0.9
+    spread, margin = (
+        np.std([each.value for each in found]),
+        np.mean([each.interval[1] - each.value for each in found]),
+    )
+    assert margin < 3 * spread
+
+
+@pytest.mark.parametrize("target", [0.6, 0.85], ids=["on-policy", "off-policy"])
+def test_value_spread_and_baseline(target):
+    (value, second), found = truth(target), evaluate(simulate(0, 6000, target=target, limit=60))
+    close([found.value, found.return_std], [value, (second - value**2) ** 0.5], rtol=0.03)
+    assert found.baseline["interval"][0] < value < found.baseline["interval"][1]
+    assert found.off_policy == (target != 0.6) and not found.warnings
+    close(found.largest_ratio, target / 0.6)
+    assert found.lam == min(found.lam_errors, key=found.lam_errors.get)
+
+
+@pytest.mark.parametrize("kind", ["polynomial", "rbf", "tiles", "fourier"])
+def test_each_map_holds_three_states_and_predicts_after_loading(kind, tmp_path):
+    log = simulate(1, 20, limit=200)
+    tabular = evaluate(log, lam=0.5)
+    found = evaluate(
+        log,
+        state=None,
+        features="x",
+        map=kind,
+        size={"fourier": 8}.get(kind),
+        lam=0.5,
+        out=tmp_path,
+    )
+    close(found.value, tabular.value, rtol=1e-6)
+    with jax.enable_x64(False):
+        loaded = td.load(tmp_path)
+        close(loaded.value(pd.DataFrame({"x": [0, 2]})), tabular.estimate.value([0, 2]), rtol=1e-6)
+        close(loaded.std([[1]]).value, tabular.estimate.std(["1"]).value, rtol=1e-5)
+
+
+def test_cross_validation_prefers_long_traces_when_the_features_are_poor():
+    # A reward comes two steps after a cue, by way of a state that does not show the cue.
+    rows = [
+        [e, t, e % 2 * (t == 0), float(t == 1), e % 2 * 10.0 * (t == 1)]
+        for e in range(40)
+        for t in range(2)
+    ]
+    log = pd.DataFrame(rows, columns=["episode", "step", "cue", "late", "reward"])
+    assert evaluate(log, state=None, features="cue,late", ends="terminated").lam == 1
+
+
+def test_doubts_are_said():
+    def doubts(log, **options):
+        return " ".join(evaluate(log, lam=0.5, **options).warnings)
+
+    assert "only one episode" in doubts(simulate(0, 1))
+    assert "far apart" in doubts(simulate(0, 30, behavior=0.02, target=0.9, limit=30))
+    assert "should average 1" in doubts(simulate(0, 30).assign(target_prob=0.1))
+    assert "extrapolation" in doubts(simulate(0, 30, limit=2))
+    with pytest.warns(td.TdjaxWarning, match="only 12 episodes"):
+        td.evaluate(simulate(0, 12), discount=0.9, state="x")
+    with pytest.raises(td.InputError, match="no episode terminates"):
+        evaluate(simulate(0, 5, limit=1), discount=1)
+    with pytest.raises(td.InputError, match="at most 2,000"):
+        evaluate(simulate(0, 5), state=None, features="x", map="rbf", size=5000)
+
+
+def test_the_command(tmp_path, capsys):
+    log, out = simulate(0, 25), tmp_path / "out"
+    log.rename(columns={"x": "<b>", "next_x": "next_<b>"}).to_csv(tmp_path / "log.csv", index=False)
+    arguments = ["evaluate", str(tmp_path / "log.csv"), "--discount", "0.9", "--state", "<b>"]
+    assert main([*arguments, "--json", "--out", str(out)]) == 0
+    printed, expected = json.loads(capsys.readouterr().out), evaluate(log)
+    close(
+        [printed["value"], printed["return_std"], *printed["interval"]],
+        [expected.value, expected.return_std, *expected.interval],
+    )
+    assert (printed["episodes"], printed["transitions"]) == (25, len(log))
+    html = (out / "report.html").read_text(encoding="utf-8")
+    assert "<b>" not in html and "&lt;b&gt;" in html and "data:image/png" in html
+    assert main([*arguments, "--out", str(out)]) == 2 and "--overwrite" in capsys.readouterr().err
+    assert main(arguments) == 0 and "95% interval" in capsys.readouterr().out
+
+
+def test_held_out_error_equals_its_forward_view():
+    data, weights = stream(steps=3000, off_policy=False), np.array([1.0, -2, 0.5])
+    psi, g = forward_view(data, lam=1)
+    error = td.data.held_out_error(data)(td.Estimate(jax.numpy.asarray(weights)))
+    close(error, np.sqrt(np.mean((g - psi @ weights) ** 2)))
+
+
+def test_a_sweep_on_held_out_episodes_ranks_as_the_truth_does():
+    walk = td.RandomWalk(right=0.6, behavior_right=0.5)
+    train, test = td.data.split(walk.sample(20_000), held_out=0.3)
+    assert len(train.reward) + len(test.reward) == 20_000 and train.last[-1] and test.last[-1]
+    close(test.last.sum() / (test.last.sum() + train.last.sum()), 0.3, atol=0.001)
+    grid = {"alpha": [1e-4, 1e-3, 0.01]}
+
+    def errors(metric):
+        return td.sweep(lambda alpha: td.TD(alpha=alpha), grid, train, metric=metric)[
+            "error"
+        ].values.ravel()
+
+    true = errors(lambda estimate: walk.score(estimate))
+    assert (
+        errors(td.data.held_out_error(test)).argsort().tolist()
+        == true.argsort().tolist()
+        == [2, 1, 0]
+    )

@@ -1,0 +1,202 @@
+"""Sparse features, rounding, saved states, refusals, and several devices and hosts."""
+
+import os
+import socket
+import subprocess
+import sys
+import textwrap
+import warnings
+
+import jax
+import numpy as np
+import optax
+import pytest
+import xarray as xr
+from helpers import Compiles, close, rows, stream, trees_close
+
+import tdjax as td
+from tdjax.core.count import Count
+from tdjax.core.jaxprs import Program
+from tdjax.core.stepping import take_step
+
+
+def sparse_stream(size, steps=200, seen=600):
+    indices = np.random.default_rng(0).integers(-1, seen, (steps + 1, 16))
+    return stream(steps=steps)._replace(
+        features=td.Sparse(indices[:-1], size), next_features=td.Sparse(indices[1:], size)
+    )
+
+
+@pytest.mark.parametrize("lam", [0, 0.7])
+@pytest.mark.parametrize(
+    "kind", [td.TD, td.GBRM, td.ImplicitTD, td.EmphaticTD, td.TDRC, td.GTD2, td.HybridTD]
+)
+def test_a_hundred_thousand_sparse_features_equal_dense_ones(kind, lam):
+    learner = kind(lam, alpha=0.01, **{"beta": 0.01} if kind in (td.GTD2, td.HybridTD) else {})
+    narrow = sparse_stream(600)
+    dense = narrow._replace(
+        features=narrow.features.dense(), next_features=narrow.next_features.dense()
+    )
+    weights = td.fit(learner, sparse_stream(100_000)).weights
+    close(weights[:600], td.fit(learner, dense).weights, atol=1e-12)
+    assert weights[:600].any() and not weights[600:].any()
+
+
+def test_without_a_trace_a_step_touches_only_the_active_features():
+    learner, data = td.TDC(alpha=0.01, beta=0.01), sparse_stream(100_000)
+
+    def wide_operations(traceless):
+        program = Program(
+            lambda s, t: take_step(learner, s, t, traceless), learner.init(100_000), rows(data, 0)
+        )
+        return {step.name for step in program.steps if step.work >= 100_000}
+
+    assert wide_operations(True) == {"scatter-add"} < wide_operations(False)
+    result = td.sweep(lambda alpha: td.TDC(alpha=alpha, beta=0.01), {"alpha": [0.001, 0.01]}, data)
+    close(result["weights"][1, 0], td.fit(learner, data).weights, atol=1e-12)
+    with pytest.raises(td.InputError, match="An index lies in 0 to 99"):
+        td.fit(learner, sparse_stream(100))
+
+
+def test_fit_on_other_lengths_and_values_compiles_nothing():
+    td.fit(td.LSPE(0.5), stream(steps=70))
+    with Compiles() as second:
+        td.fit(td.LSPE(0.9), stream(steps=200))
+    assert second.count == 0
+
+
+@pytest.mark.parametrize("kind", [td.LSTD, td.LSPE, td.FPKF, td.BRM])
+def test_float32_is_right_or_warns(kind):
+    data = jax.tree.map(np.asarray, td.Garnet(30, 2, 2, 8).sample(10_000))
+    mixes = {
+        "plain": np.eye(8),
+        "large": 100 * np.eye(8),
+        "dependent": np.eye(8, 9) + np.eye(8)[:, :1] * np.eye(9)[8],
+    }
+    for name, mix in mixes.items():
+        double = data._replace(features=data.features @ mix, next_features=data.next_features @ mix)
+        single = double._replace(features=double.features.astype(np.float32))
+        with warnings.catch_warnings(record=True) as heard:
+            warnings.simplefilter("always")
+            values = td.fit(kind(0.5), single).value(double.features[:100])
+        assert any("Enable float64" in str(each.message) for each in heard) == (name != "plain")
+        exact = td.fit(kind(0.5), double).value(double.features[:100])
+        if name == "plain":
+            close(values, exact, atol=0.01)
+        elif kind is td.LSTD:  # The remedy that the warning names.
+            close(td.fit(td.BatchLSTD(0.5), single).value(double.features[:100]), exact, atol=0.01)
+    with pytest.warns(td.TdjaxWarning, match="in 2 of 2 runs"):
+        td.sweep(kind, {"lam": [0, 0.5]}, single)
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [
+        td.TDC(0.5, alpha=optax.adam(0.01), beta=td.Harmonic(0.1, 10)),
+        td.BRM(0.5),
+        td.MomentLSTD(0.5),
+        td.EmphaticTD(alpha=0.01),
+    ],
+    ids=lambda learner: type(learner).__name__,
+)
+def test_a_saved_state_continues_as_if_it_never_stopped(learner, tmp_path):
+    data, path = stream(), tmp_path / "state.nc"
+    td.save(td.run(learner, rows(data, slice(17))), path)
+    continued = td.run(learner, rows(data, slice(17, None)), td.load(path, like=learner.init(3)))
+    trees_close(continued, td.run(learner, data), rtol=1e-12, atol=1e-14)
+    for message, like in (("like=", None), ("same learner", learner.init(4))):
+        with pytest.raises(td.InputError, match=message):
+            td.load(path, like=like)
+    with jax.enable_x64(False), pytest.raises(td.InputError, match="saved in float64"):
+        td.load(path, like=learner.init(3))
+
+
+@pytest.mark.float32
+def test_an_optax_schedule_past_the_int32_limit():
+    learner = td.TD(alpha=optax.exponential_decay(1.0, 2**30, 0.5))
+    state = learner.init(1)._replace(steps=Count.of(2**33))
+    close(
+        td.fit(learner, td.Transition([[1.0]], 1.0, [[1.0]], 0.0), state).weights,
+        [2.0**-8],
+        rtol=1e-5,
+    )
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        (10**6, {}, "at least"),
+        (2, {"seeds": 10**13}, "at least"),
+        (
+            1000,
+            {"seeds": 1000, "curve": "linear", "points": 1000},
+            "8,0.* GB, most of it for curve",
+        ),
+    ],
+)
+def test_results_that_cannot_fit_are_refused(values, options, message):
+    grid = {"lam": np.arange(values) / values, "alpha": np.arange(values) / values}
+    with pytest.raises(td.InputError, match=message):
+        td.sweep(td.TD, grid, td.Garnet(5, 2, 2, 3), steps=1000, **options)
+
+
+SWEEP = """
+def run(seeds, path):
+    grid = {"lam": [0, 0.5, 0.9], "alpha": [0.01, 0.03]}
+    return td.sweep(td.TD, grid, td.Garnet(8, 2, 2, 3), seeds=seeds, steps=60, curve=[9], path=path)
+"""
+
+
+def python(code, **environment):
+    code = f"import jax, tdjax as td\njax.config.update('jax_enable_x64', True)\n{SWEEP}{textwrap.dedent(code)}"
+    return subprocess.Popen([sys.executable, "-c", code], env=os.environ | environment)
+
+
+def on_one_device(seeds):
+    names = {"td": td}
+    exec(SWEEP, names)
+    return names["run"](seeds, "plain")
+
+
+def test_four_devices_equal_one(tmp_path):
+    code = f"""
+        from tdjax.sweep import driver
+        shard, spread = driver.shard, []
+        def watched(*arguments):
+            placed = shard(*arguments)
+            spread.append(any(not x.sharding.is_fully_replicated for x in jax.tree.leaves(placed)))
+            return placed
+        driver.shard = watched
+        for seeds in (7, 2):
+            td.save(run(seeds, "plain"), f"{tmp_path}/{{seeds}}.nc")
+        assert jax.device_count() == 4 and len(spread) == 2 and all(spread)
+    """
+    assert python(code, JAX_NUM_CPU_DEVICES="4").wait(120) == 0
+    for seeds in (7, 2):
+        xr.testing.assert_allclose(
+            td.load(tmp_path / f"{seeds}.nc"), on_one_device(seeds), rtol=1e-12
+        )
+
+
+def test_two_processes_equal_one(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    code = """
+        jax.distributed.initialize("{address}", 2, {rank}, coordinator_bind_address="{address}")
+        td.save(run(40, "fast"), "{folder}/{rank}.nc")
+        changes = dict(only=["small_on", "TD"], seeds=4, steps=50)
+        td.run_study("survey_tables", "{folder}/study", changes=changes | dict([("report.sensitivity", [])]))
+    """
+    processes = [
+        python(code.format(address=address, rank=rank, folder=tmp_path)) for rank in (0, 1)
+    ]
+    try:
+        assert [each.wait(180) for each in processes] == [0, 0]
+    finally:
+        for each in processes:
+            each.kill()
+    for rank in (0, 1):
+        xr.testing.assert_allclose(td.load(tmp_path / f"{rank}.nc"), on_one_device(40), rtol=1e-10)
+    assert np.isfinite(td.load(tmp_path / "study")["small_on/TD"]["weights"]).all()
+    assert not (tmp_path / "study/unfinished").exists()
