@@ -1,0 +1,35 @@
+"""Each learner against plain jit(vmap(scan))."""
+
+import itertools
+from collections import defaultdict
+from statistics import geometric_mean
+
+import plain
+import tables
+from cases import PRECISIONS, SURVEY, Case, every_learner, family, usual_layout
+
+BOUNDS = {"gradient": (10, 5), "least-squares": (5, 3)}
+
+
+def main(options):
+    names = every_learner() if options.full else ["TD"] if options.quick else SURVEY
+    precisions = PRECISIONS if options.full else ["float32"]
+    widths = [8] if options.quick else [8, 20]
+    tables.heading("Learners against plain jit(vmap(scan))")
+    tables.columns("Learner", "Features", "Precision", "Lanes", *plain.COLUMNS)
+    speedups = defaultdict(list)
+    for precision, name, features in itertools.product(precisions, names, widths):
+        case = Case(name, features, precision, usual_layout(name))
+        ours = case.time_sweep(options.quick)
+        theirs = case.time_rival(plain.vmap_of_scan, shorter_by=12)
+        tables.row(name, features, precision, case.lanes, *plain.cells(ours, theirs))
+        speedups[family(name), precision].append(theirs.nanoseconds / ours.nanoseconds)
+    tables.columns("Family", "Precision", "Geometric mean", "Minimum")
+    targets = []
+    for (group, precision), ratios in speedups.items():
+        mean, least = geometric_mean(ratios), min(ratios)
+        tables.row(group, precision, mean, least)
+        if precision == "float32":
+            targets.append((f"Mean speed-up, {group}", mean, "at least", BOUNDS[group][0]))
+            targets.append((f"Least speed-up, {group}", least, "at least", BOUNDS[group][1]))
+    tables.targets(*targets)

@@ -1,0 +1,61 @@
+"""The rival one would write by hand: jit(vmap(scan)) of the same learner."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+from processes import core_count
+
+COLUMNS = [
+    "tdjax, ns per update",
+    "Plain, ns per update",
+    "Speed-up",
+    "tdjax call, s",
+    "Compile, s (tdjax / plain)",
+    "Peak rise, MB (tdjax / plain)",
+]
+
+
+def cells(ours, theirs):
+    return (
+        ours.nanoseconds,
+        theirs.nanoseconds,
+        theirs.nanoseconds / ours.nanoseconds,
+        ours.seconds,
+        f"{ours.compile_seconds:.1f} / {theirs.compile_seconds:.1f}",
+        f"{ours.megabytes:.0f} / {theirs.megabytes:.0f}",
+    )
+
+
+def scan(learner, transitions):
+    features = transitions.features
+    start = learner.init(features.shape[-1], dtype=features.dtype)
+    state, _ = jax.lax.scan(lambda state, t: (learner.step(state, t), None), start, transitions)
+    return learner.estimate(state).weights
+
+
+def over_grid(run, grid, data):
+    """A call that maps `run(setting, transitions)`, with the seeds shared among the cores."""
+    batched = jax.jit(jax.vmap(jax.vmap(run, (None, 0)), (0, None)))
+    settings = np.array(list(itertools.product(*grid.values())), data.features.dtype)
+    seeds = np.arange(len(data.reward))
+    shares = [
+        jax.device_put(jax.tree.map(lambda field, rows=rows: np.asarray(field)[rows], data))
+        for rows in np.array_split(seeds, min(core_count(), len(seeds)))
+    ]
+
+    def call():
+        with ThreadPoolExecutor(len(shares)) as pool:
+            parts = pool.map(lambda share: np.asarray(batched(settings, share)), shares)
+            return np.concatenate(list(parts), axis=1)
+
+    return call
+
+
+def sweep(make, grid, data):
+    return over_grid(lambda setting, transitions: scan(make(*setting), transitions), grid, data)
+
+
+def vmap_of_scan(case, data):
+    return sweep(case.make, case.grid, data)

@@ -1,0 +1,25 @@
+"""Fresh processes on a chosen number of cores. Nothing here imports JAX."""
+
+import importlib
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+
+
+def core_count():
+    return len(os.sched_getaffinity(0))
+
+
+def call_by_name(name, *arguments):
+    module, function = name.split(".")
+    return getattr(importlib.import_module(module), function)(*arguments)
+
+
+def in_process(cores, name, options, *arguments):
+    """Call "module.function" by name, so that JAX loads only after the cores are set."""
+    if options.quick:  # Starting the processes would take longer than the work.
+        return call_by_name(name, options, *arguments)
+    chosen = sorted(os.sched_getaffinity(0))[:cores]
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, os.sched_setaffinity, (0, chosen)) as pool:
+        return pool.submit(call_by_name, name, options, *arguments).result()
