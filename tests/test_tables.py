@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 
 from tdjax.cli.table_flags import add_table_flags, table_options
 from tdjax.core.errors import InputError
-from tdjax.data.table import limits
+from tdjax.data.table import json_lines, limits
 from tdjax.data.table.read import from_table, read_table
 
 # Three episodes: two steps to a termination, two steps cut off, and one step to a termination.
@@ -151,6 +151,7 @@ def test_saved_another_way(read, way):
         ("2,1,4.5", "2,0,4.5", "row 5, column 'step': step '0' .* repeated from row 4"),
         ("2,1,4.5", "2,2,4.5", "row 5, column 'step': episode '2' has a gap"),
         ("10,0", "10,3", "row 6, column 'step': episode '10' has a gap at its start"),
+        ("10,0", "Total,0", "row 6, column 'episode': 'Total' is not an episode"),
         ("10,0", ",0", "row 6, column 'episode': the value is missing"),
         ("-3,false", "-3,true", "row 4, column 'terminated': episode '2' is marked as over"),
         ("-3,false", "-3,maybe", "row 4, column 'terminated': 'maybe' is neither"),
@@ -223,6 +224,23 @@ def test_stated_decimal_mark_and_code_page(read):
     for decimal, reward in ((".", 1.234), (",", 1234)):
         log = read(text, decimal=decimal, encoding="cp1251", ends="terminated")
         assert (log.steps.rewards.tolist(), log.labels) == ([reward], ["дом"])
+
+
+def test_mixed_encodings_keep_a_label_whole(read):
+    text = "episode,state,reward\n1,café,1\n".encode() + "1,café,2\n".encode("cp1252")
+    assert read(text, ends="terminated").labels == ["café"]
+
+
+@pytest.mark.parametrize("has_arrow", [True, False])
+@pytest.mark.parametrize("text", LAYOUTS, ids=["next", "closing", "opening", "mixed"])
+def test_json_lines_in_many_batches(read, monkeypatch, text, has_arrow):
+    lines = frame_of(text).to_json(orient="records", lines=True)
+    monkeypatch.setattr(json_lines, "_CHARACTERS_AT_ONCE", 200)
+    if not has_arrow:
+        monkeypatch.setattr(json_lines, "_arrow_schema", lambda records: None)
+    assert_expected(read(lines, features="state_x"))
+    with pytest.raises(InputError, match=f"line {len(lines.splitlines()) + 2}, column 'reward'"):
+        read(lines + '\n{"reward": "lots"}\n', features="state_x")
 
 
 def test_labels_become_one_hot():

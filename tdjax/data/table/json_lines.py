@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import itertools
 import json
 from typing import IO, Any
 
@@ -10,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from tdjax.core.errors import InputError
+from tdjax.core.extras import MissingExtra, require
 from tdjax.data.table import limits
 from tdjax.data.table.sheet import Sheet
 
-_LINES_AT_ONCE = 2000
+_CHARACTERS_AT_ONCE = 2**22
 
 
 def is_json(head: bytes) -> bool:
@@ -32,15 +32,46 @@ def read_json(file: IO[bytes], name: str, size: int) -> Sheet:
     with io.TextIOWrapper(file, encoding="utf-8") as text:
         if is_array:
             return _read_array(text, name, size)
-        numbered = ((number, line) for number, line in enumerate(text, 1) if _holds_data(line))
-        parts, columns, rows = [], set(), 0
-        while batch := list(itertools.islice(numbered, _LINES_AT_ONCE)):
-            records = [_parse(line.lstrip("\ufeff"), name, number) for number, line in batch]
-            parts.append(_frame(records, [number for number, _ in batch], name, "line"))
-            columns.update(parts[-1].columns)
-            rows += len(batch)
-            limits.check_shape(name, rows, len(columns))
+        parts, columns, lines_read, schema = [], set(), 0, None
+        while lines := text.readlines(_CHARACTERS_AT_ONCE):
+            numbers = range(lines_read + 1, lines_read + 1 + len(lines))
+            lines_read += len(lines)
+            kept = [(n, line) for n, line in zip(numbers, lines) if _holds_data(line)]
+            if not kept:
+                continue
+            numbers, lines = [n for n, _ in kept], [line.lstrip("\ufeff") for _, line in kept]
+            part = None if schema is None else _parse_like(schema, lines, numbers)
+            if part is None:
+                records = [_parse(line, name, number) for number, line in zip(numbers, lines)]
+                part = _frame(records, numbers, name, "line")
+                schema = _arrow_schema(records[:: len(records) // 100 + 1])
+            parts.append(part)
+            columns.update(part.columns)
+            limits.check_shape(name, lines_read, len(columns))
     return Sheet(pd.concat(parts), name, "line", [f"Read {name} as JSON Lines."])
+
+
+def _arrow_schema(records: list[Any]) -> Any:
+    """None without pyarrow, or if the records do not share one shape."""
+    try:
+        arrow = require("pyarrow", "parquet")
+    except MissingExtra:
+        return None
+    try:
+        return arrow.schema(arrow.array(records).type)
+    except (arrow.ArrowException, OverflowError, UnicodeError):
+        return None
+
+
+def _parse_like(schema: Any, lines: list[str], numbers: list[int]) -> pd.DataFrame | None:
+    """Several times faster than `json`, for lines shaped like earlier ones. Otherwise None."""
+    arrow, reader = require("pyarrow", "parquet"), require("pyarrow.json", "parquet")
+    options = reader.ParseOptions(explicit_schema=schema, unexpected_field_behavior="error")
+    try:
+        table = reader.read_json(arrow.BufferReader("".join(lines).encode()), parse_options=options)
+    except arrow.ArrowException:
+        return None
+    return table.to_pandas().set_axis(numbers) if len(table) == len(lines) else None
 
 
 def _read_array(text: IO[str], name: str, size: int) -> Sheet:

@@ -10,6 +10,7 @@ from tdjax.data.table import cells
 from tdjax.data.table.roles import Roles
 from tdjax.data.table.sheet import Sheet, name_key
 
+_SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average")
 _ORDER_ONLY = "If the column only orders the rows, name it with --order-by."
 
 
@@ -83,6 +84,9 @@ def _episodes(
     if name := roles.get("episode"):
         (codes,), names = cells.labels(sheet, name)
         sheet.refuse_missing(np.flatnonzero(codes < 0), name)
+        last = names[codes[-1]]
+        if name_key(last) in _SUMMARIES and np.count_nonzero(codes == codes[-1]) == 1:
+            raise sheet.error(len(sheet) - 1, name, f"{last!r} is not an episode. Remove the row.")
         return codes, names
 
     ends = [roles[role] for role in ("terminated", "truncated", "done") if role in roles]

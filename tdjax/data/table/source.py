@@ -173,30 +173,39 @@ def _as_utf8(
     marked = marked_encoding(head)
     if not (marked or stated) and b"\0" in head:
         raise InputError(f"{name} is not a text table. {_SAVE_AS}")
-    known = marked or stated
-    # Digits and separators are the same in every Windows code page, so a wrong one can only
-    # misspell names and labels. Latin-1 covers the five bytes that cp1252 leaves undefined.
-    for encoding in [known] if known else ["utf-8", "cp1252", "latin-1"]:
-        file.seek(0)
+    if known := marked or stated:
         try:
-            "".encode(encoding)
-            text = codecs.iterdecode(_blocks(file), encoding)
-            if encoding == "utf-8":
-                for _ in text:
-                    pass
-                return file, "The text is UTF-8."
-            recoded = _spool((part.encode() for part in text), name, stack)
+            "".encode(known)
+            return _recoded(file, known, "strict", name, stack), f"The text is {known}."
         except UnicodeError:
-            continue
+            raise InputError(
+                f"{name} is not valid {known}. Check --encoding, or save it again as UTF-8."
+            ) from None
         except LookupError:
-            raise InputError(f"--encoding {encoding!r} is not known. Try cp1252.") from None
-        if known:
-            return recoded, f"The text is {encoding}."
-        return recoded, (
-            f"The text is not UTF-8, and was read as {encoding}. Numbers are not affected; if "
-            "names or labels look wrong, give the code page with --encoding."
-        )
-    raise InputError(f"{name} is not valid {known}. Check --encoding, or save it again as UTF-8.")
+            raise InputError(f"--encoding {known!r} is not known. Try cp1252.") from None
+    with contextlib.suppress(UnicodeError):
+        for _ in codecs.iterdecode(_blocks(file), "utf-8"):
+            pass
+        return file, "The text is UTF-8."
+    # Digits and separators are the same in every Windows code page, so the wrong one can only
+    # misspell names and labels. Going byte by byte keeps a label whole where encodings are mixed.
+    codecs.register_error("tdjax-cp1252", _as_cp1252)
+    return _recoded(file, "utf-8", "tdjax-cp1252", name, stack), (
+        "Some text is not UTF-8, and was read as cp1252. Numbers are not affected; if names or "
+        "labels look wrong, give the code page with --encoding."
+    )
+
+
+def _recoded(
+    file: IO[bytes], encoding: str, errors: str, name: str, stack: contextlib.ExitStack
+) -> IO[bytes]:
+    file.seek(0)
+    text = codecs.iterdecode(_blocks(file), encoding, errors)
+    return _spool((part.encode() for part in text), name, stack)
+
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
 
 
 def _count_lines(file: IO[bytes], name: str) -> int:
