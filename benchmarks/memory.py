@@ -35,7 +35,7 @@ def main(options):
         "10× the grid": (30, 30, 10_000),
     }
     if options.quick:
-        requests = {"Tiny": (3, 2, 200)}
+        requests = {"Tiny": (3, 2, 100)}
     tables.heading("Peak memory of a whole process")
     tables.columns("Size", "Settings", "Seeds", "Steps", "Peak, MB", "Growth, MB", "Results, MB")
     peaks = []

@@ -14,7 +14,7 @@ def tiny_sweep(scale):
     return td.sweep(
         lambda lam, size: td.TD(lam, alpha=td.Harmonic(size, 100)),
         {"lam": [0.5 * scale, 0.9 * scale], "size": [0.01 * scale, 0.1 * scale]},
-        td.Garnet(30, 2, 2, 8),
+        td.Garnet(10, 2, 2, 4),
         seeds=2,
         steps=100,
         progress=False,
