@@ -1,6 +1,7 @@
 """Cells that hold a list or an object, spread into one column of numbers an entry."""
 
 import ast
+import io
 import json
 import re
 from collections.abc import Iterator
@@ -39,17 +40,20 @@ def spread(sheet: Sheet, name: str) -> tuple[np.ndarray, list[str]]:
     if not holds_containers(sheet, name):
         return numbers(sheet, name)[:, None], [""]
     column = sheet.column(name)
-    filled = np.flatnonzero(column.notna())
     parts, entries = [], {}
-    for first in range(0, len(filled), _ROWS_AT_ONCE):
-        rows = filled[first : first + _ROWS_AT_ONCE]
-        cells = column.iloc[rows].tolist()
-        block, suffixes = _even_block(cells) or _uneven_block(sheet, name, cells, rows)
+    for first in range(0, len(column), _ROWS_AT_ONCE):
+        # A slice, because picking rows of a text column by index copies all of it.
+        piece = column.iloc[first : first + _ROWS_AT_ONCE]
+        rows, cells = first + np.flatnonzero(piece.notna()), piece.dropna().tolist()
+        if not cells:
+            continue
+        quick = _flat_text_block(cells) or _even_block(cells)
+        block, suffixes = quick or _uneven_block(sheet, name, cells, rows)
         entries.update(dict.fromkeys(suffixes))
         limits.check_shape(f"{sheet.name}, column {name!r},", len(sheet), len(entries))
         parts.append((rows, block, suffixes))
     if not entries:
-        sheet.refuse_missing(filled, name)
+        sheet.refuse_missing(np.flatnonzero(column.notna()), name)
     # Sorted, because the order of an object's keys means nothing.
     ordered = sorted(entries, key=lambda s: re.sub(r"\d+", lambda n: n[0].zfill(12), s))
     position = {suffix: index for index, suffix in enumerate(ordered)}
@@ -57,6 +61,22 @@ def spread(sheet: Sheet, name: str) -> tuple[np.ndarray, list[str]]:
     for rows, block, suffixes in parts:
         values[np.ix_(rows, [position[suffix] for suffix in suffixes])] = block
     return values, ordered
+
+
+def _flat_text_block(cells: list[Any]) -> tuple[np.ndarray, list[str]] | None:
+    """Without their brackets, flat lists of one length are the lines of a CSV file."""
+    if not all(isinstance(cell, str) and cell[:1] + cell[-1:] == "[]" for cell in cells):
+        return None
+    if cells[0].count(",") >= limits.MAX_COLUMNS:
+        return None
+    text = io.BytesIO("\n".join(cell[1:-1] for cell in cells).encode())
+    try:
+        frame = pd.read_csv(text, header=None, dtype=np.float64, na_filter=False)
+    except ValueError:
+        return None
+    if len(frame) != len(cells):
+        return None
+    return frame.to_numpy(), [f"[{index}]" for index in range(frame.shape[1])]
 
 
 def _even_block(cells: list[Any]) -> tuple[np.ndarray, list[str]] | None:

@@ -87,6 +87,8 @@ class Sheet:
         """Blank rows, and the repeated headers of files that were joined."""
         blank = repeated = np.arange(len(self))
         for position, name in enumerate(self.names):
+            if not (len(blank) or len(repeated)):
+                return
             column = self.frame.iloc[:, position]
             cells = column.iloc[blank]
             empty = cells.isna().to_numpy()

@@ -93,10 +93,12 @@ def read_states(sheet: Sheet, columns: StateColumns) -> States:
             f"which do not match the {len(sources[-1])} in {listed(columns.next)}. Give "
             "--next-features the same entries as --features."
         )
+    names = [name + suffix for name, _, suffixes in parts[0] for suffix in suffixes]
+    if len(parts) == len(parts[0]) == 1:  # One column of lists needs no second copy.
+        return States(parts[0][0][1], names, sources, None)
     values = np.empty((len(parts), len(sheet), len(sources[0])))
     for half, out in zip(parts, values):
         np.concatenate([block for _, block, _ in half], axis=1, out=out)
-    names = [name + suffix for name, _, suffixes in parts[0] for suffix in suffixes]
     return States(values.reshape(-1, len(names)), names, sources, None)
 
 
