@@ -18,7 +18,7 @@ lint: $(VENV)/.installed-test $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.installed
-	$(BIN)/python benchmarks/grids.py
+	$(BIN)/python benchmarks/run.py $(ARGS)
 	$(BIN)/python benchmarks/studies.py
 
 figures: $(VENV)/.installed

@@ -1,3 +1,4 @@
+from . import data as data
 from .cli.evaluation import evaluate as evaluate
 from .cli.study import run_study as run_study
 from .core import cuts as cuts
@@ -12,8 +13,6 @@ from .core.schedules import Harmonic as Harmonic
 from .core.schedules import HoldThenDecay as HoldThenDecay
 from .core.schedules import Piecewise as Piecewise
 from .core.sparse import Sparse as Sparse
-from .storage import load as load
-from .storage import save as save
 from .core.transition import ActionTransition as ActionTransition
 from .core.transition import Transition as Transition
 from .learners.average.average_td import AverageTD as AverageTD
@@ -59,7 +58,8 @@ from .problems.put_holder import PutHolder as PutHolder
 from .problems.variance_chain import VarianceChain as VarianceChain
 from .report import plot as plot
 from .report.tables import summary as summary
+from .storage import load as load
+from .storage import save as save
 from .sweep.arrays import sweep_arrays as sweep_arrays
 from .sweep.labelled import sweep as sweep
 from .sweep.tune import tune as tune
-from . import data as data

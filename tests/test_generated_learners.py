@@ -316,7 +316,6 @@ class Forgetful(td.Learner):
         return td.Estimate(rules[self.rule])
 
 
-@pytest.mark.xfail(strict=True, reason="the plan divides by the cost of an empty step")
 def test_learners_that_ignore_their_state_or_their_data():
     grid = {"rule": ["features", "zero", "same"], "alpha": ALPHAS}
     result = td.sweep(Forgetful, grid, ONE, path="fast")
@@ -326,7 +325,6 @@ def test_learners_that_ignore_their_state_or_their_data():
     assert (weights[1] == 0).all() and (weights[2] == 1).all()
 
 
-@pytest.mark.xfail(strict=True, reason="fingerprints miss nested constants")
 def test_learners_that_differ_only_in_a_deeply_nested_constant_are_kept_apart():
     def weights(constant):
         class Nested(Forgetful):
@@ -384,7 +382,6 @@ def test_gradients_honour_custom_derivatives(path):
         close(found, expected, **TOLERANCE)
 
 
-@pytest.mark.xfail(strict=True, reason="cached programs keep an earlier derivative")
 def test_learners_that_differ_only_in_a_derivative_are_kept_apart():
     for factor in (1.0, -3.0):
 

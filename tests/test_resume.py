@@ -1,7 +1,6 @@
 """Real interruptions of the real command."""
 
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -36,9 +35,14 @@ def test_the_command_survives_ctrl_c_kill_a_rival_and_a_full_disk(tmp_path, caps
     config.write_text(CONFIG)
     arguments = ["run", str(config), "--out", str(out)]
 
-    def launch(**options):
+    def launch(first="", **options):
         environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-        command = [sys.executable, "-m", "tdjax", *arguments]
+        command = [
+            sys.executable,
+            "-c",
+            f"{first}\nimport tdjax.cli.main as m; m.launch()",
+            *arguments,
+        ]
         return subprocess.Popen(
             command, env=environment, stderr=subprocess.PIPE, text=True, **options
         )
@@ -68,7 +72,7 @@ def test_the_command_survives_ctrl_c_kill_a_rival_and_a_full_disk(tmp_path, caps
     assert "the same command resumes" in process.communicate()[1] and process.returncode == 130
 
     # A limit on file size fails a write part of the way through, as a full disk does.
-    process = launch(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000)))
+    process = launch("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (9000, 9000))")
     error = process.communicate()[1]
     assert process.returncode == 1 and "resumes" in error and "Traceback" not in error
     assert kept.items() <= pieces().items() and not (out / "results.nc").exists()

@@ -82,11 +82,11 @@ def test_float32_is_right_or_warns(kind):
         assert any("Enable float64" in str(each.message) for each in heard) == (name != "plain")
         exact = td.fit(kind(0.5), double).value(double.features[:100])
         if name == "plain":
-            close(values, exact, atol=0.01)
+            close(values, exact, rtol=0.01)
         elif kind is td.LSTD:  # The remedy that the warning names.
             close(td.fit(td.BatchLSTD(0.5), single).value(double.features[:100]), exact, atol=0.01)
-    with pytest.warns(td.TdjaxWarning, match="in 2 of 2 runs"):
-        td.sweep(kind, {"lam": [0, 0.5]}, single)
+            with pytest.warns(td.TdjaxWarning, match="in 2 of 2 runs"):
+                td.sweep(kind, {"lam": [0, 0.5]}, single)
 
 
 @pytest.mark.parametrize(

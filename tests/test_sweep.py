@@ -94,6 +94,13 @@ def test_new_values_and_a_fresh_function_compile_nothing():
     assert not np.allclose(before["weights"][0], after["weights"][0])
 
 
+def test_a_number_can_be_fixed_in_one_sweep_and_swept_in_the_next():
+    data = stream()
+    fixed = td.sweep(lambda lam: td.TD(lam, alpha=0.1), {"lam": [0, 0.5]}, data)
+    swept = td.sweep(td.TD, {"lam": [0, 0.5], "alpha": [0.1]}, data)
+    close(fixed["weights"], swept["weights"].isel(alpha=0))
+
+
 def test_a_changed_constant_in_a_metric_is_seen():
     for factor in (1.0, 2.0):
         shift = np.full(3, factor)

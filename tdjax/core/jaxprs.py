@@ -188,7 +188,7 @@ def _describe(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [_describe(item) for item in value]
     if hasattr(value, "eqns"):
-        return str(value), _describe(list(getattr(value, "consts", ())))
+        return str(value), _describe([*getattr(value, "consts", ()), *value.eqns])
     if is_key(value) or (hasattr(value, "__array__") and not isinstance(value, type)):
         array = plain_data(value)
         return array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()

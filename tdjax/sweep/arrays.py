@@ -36,7 +36,7 @@ def sweep_arrays(
     >>> jax.jit(errors)(jnp.array([0.0, 0.9])).shape
     (2, 3)
     """
-    request = read_request(make, grid, data, **options)
+    request = read_request(make, grid, data, **options)._replace(pure=True)
     results: dict[str, Array] = {}
     with full_precision():
         for index, job in jobs_of(request):

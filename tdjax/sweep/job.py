@@ -94,8 +94,13 @@ class Job:
         judge = Judge(request.metric, scene, reading.result)
         self.metric_name = judge.name
         self.undefined_when = scene.problem.undefined_when.get(judge.name or "")
-        world_key = (self.stream_key, judge.program.fingerprint)
-        self.key = (*world_key, *(each.fingerprint for each in (starting, stepping, reading)))
+        # A fingerprint leaves out custom derivatives, so what may be differentiated is not kept.
+        world_key = (self.stream_key, None if request.pure else judge.program.fingerprint)
+        self.key = (
+            len(swept),
+            *world_key,
+            *(each.fingerprint for each in (starting, stepping, reading)),
+        )
         self._traced = (scenes, judge.program, starting, stepping, reading)
         self.worlds = cached(
             ("worlds", *world_key), lambda: Worlds(scenes, judge, self.world_arguments)

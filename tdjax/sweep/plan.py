@@ -71,7 +71,7 @@ def fast_plan(job: Job, seeds: int, steps: int, scored: float, workers: int) -> 
     groups, blocks = _counts(plan, job.shape, seeds)
     width, cost = plan.seeds * plan.settings, costs.block(plan)
     chunk = _chunk(job, steps, plan.seeds, cost)
-    room = max(1, min(_CALL_NS / (cost * chunk), _TASK_BYTES / (width * costs.run_bytes)))
+    room = max(1, min(_CALL_NS / (max(cost, 1) * chunk), _TASK_BYTES / (width * costs.run_bytes)))
     per_task = _even(blocks, room, workers if groups < workers else 1)
     room = min(room / per_task, _CHUNK_BYTES / (chunk * plan.seeds * _bytes(job.programs.item)))
     room = min(room, _TASK_BYTES / (plan.seeds * _world_bytes(job)))
@@ -138,7 +138,7 @@ def _counts(plan: Plan, shape: tuple[int, ...], seeds: int) -> tuple[int, int]:
 
 def _chunk(job: Job, steps: int, seeds: int, cost: float) -> int:
     """One of a few lengths, so that runs of other lengths share the compiled program."""
-    most = min(_CHUNK_BYTES / (seeds * _bytes(job.programs.item)), _CALL_NS / cost)
+    most = min(_CHUNK_BYTES / (seeds * _bytes(job.programs.item)), _CALL_NS / max(cost, 1))
     fitting = [length for length in _CHUNKS if length <= most] or _CHUNKS[:1]
     return next((length for length in fitting if length >= steps), fitting[-1])
 

@@ -25,6 +25,7 @@ class Request(NamedTuple):
     metric: Any
     weights: Any
     path: str
+    pure: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
