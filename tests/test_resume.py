@@ -12,8 +12,9 @@ import xarray as xr
 
 import tdjax as td
 from tdjax.cli.main import main
-from tdjax.sweep import driver, prepared
+from tdjax.sweep import driver, kernels, prepared
 from tdjax.sweep.checkpoint import Pieces
+from tdjax.sweep.plan import Plan
 
 CONFIG = """
 seeds = 48
@@ -81,7 +82,7 @@ def test_the_command_survives_ctrl_c_kill_a_rival_and_a_full_disk(tmp_path, caps
     xr.testing.assert_equal(td.load(out)["small/TD"], td.run_study(config)["small/TD"])
 
 
-def sweep(folder, alpha=0.01, steps=3500):
+def sweep(folder, alpha=0.01, steps=3700):
     return td.sweep(
         td.TD, {"alpha": [alpha]}, td.Garnet(8, 2, 2, 3), steps=steps, window=1, checkpoint=folder
     )
@@ -97,6 +98,7 @@ def test_one_long_run_resumes_from_its_middle(tmp_path, monkeypatch):
         write(self, name, arrays)
 
     monkeypatch.setattr(driver, "SNAPSHOT_SECONDS", -1)
+    monkeypatch.setattr(kernels, "fast_plan", lambda *_: Plan(1, 0, 1, 1, chunk=1000))
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr(Pieces, "write", failing)
         sweep(tmp_path)
@@ -110,7 +112,7 @@ def test_one_long_run_resumes_from_its_middle(tmp_path, monkeypatch):
 
 def test_finished_pieces_are_reused_and_other_work_is_refused(tmp_path, monkeypatch):
     first = sweep(tmp_path)
-    for change in ({"alpha": 0.02}, {"steps": 3501}):
+    for change in ({"alpha": 0.02}, {"steps": 3701}):
         with pytest.raises(td.InputError, match="pieces of other work"):
             sweep(tmp_path, **change)
     run_tasks, counts = prepared.run_tasks, []

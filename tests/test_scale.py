@@ -148,7 +148,8 @@ def run(seeds, path):
 
 
 def python(code, **environment):
-    code = f"import jax, tdjax as td\njax.config.update('jax_enable_x64', True)\n{SWEEP}{textwrap.dedent(code)}"
+    start = "import jax, tdjax as td; jax.config.update('jax_enable_x64', True)"
+    code = start + SWEEP + textwrap.dedent(code)
     return subprocess.Popen([sys.executable, "-c", code], env=os.environ | environment)
 
 
@@ -186,7 +187,8 @@ def test_two_processes_equal_one(tmp_path):
         jax.distributed.initialize("{address}", 2, {rank}, coordinator_bind_address="{address}")
         td.save(run(40, "fast"), "{folder}/{rank}.nc")
         changes = dict(only=["small_on", "TD"], seeds=4, steps=50)
-        td.run_study("survey_tables", "{folder}/study", changes=changes | dict([("report.sensitivity", [])]))
+        changes["report.sensitivity"] = []
+        td.run_study("survey_tables", "{folder}/study", changes=changes)
     """
     processes = [
         python(code.format(address=address, rank=rank, folder=tmp_path)) for rank in (0, 1)

@@ -26,6 +26,7 @@ POINTWISE = frozenset(
 )
 # Outside one native loop, a product this large is better left to the library.
 _LIBRARY_WORK = 600
+_LONGEST_SUM = 25
 _SUMS = ("dot_general", "reduce_sum")
 
 
@@ -47,7 +48,7 @@ def run_lanes(
                 values[slot] = hold(values[slot])
                 computed.remove(slot)
         inputs = [values[slot] for slot in step.inputs]
-        values.update(zip(step.outputs, _run_step(step, inputs, flags, lanes, hold is not None)))
+        values.update(zip(step.outputs, _run_step(step, inputs, flags, lanes, hold)))
         if hold and step.name in _SUMS and step.result.size > 1:  # A sum within a sum is slow too.
             values[step.outputs[0]] = hold(values[step.outputs[0]])
             computed.remove(step.outputs[0])
@@ -71,11 +72,11 @@ def _widen(value: Array, lanes: int) -> Array:
 
 
 def _run_step(
-    step: Step, inputs: list[Any], flags: list[bool], lanes: int, inline: bool
+    step: Step, inputs: list[Any], flags: list[bool], lanes: int, hold: Hold | None
 ) -> Sequence[Any]:
     name, params = step.name, step.equation.params
-    if name == "dot_general" and (inline or step.work < _LIBRARY_WORK):
-        return [_dot(step, inputs, flags, lanes)]
+    if name == "dot_general" and (hold or step.work < _LIBRARY_WORK):
+        return [_dot(step, inputs, flags, lanes, hold)]
     if not any(flags):
         return step.bind(*inputs)
     shape = (*step.result.shape, lanes)
@@ -98,7 +99,9 @@ def _run_step(
     return jax.vmap(step.bind, in_axes, -1)(*inputs)
 
 
-def _dot(step: Step, inputs: list[Array], flags: list[bool], lanes: int) -> Array:
+def _dot(
+    step: Step, inputs: list[Array], flags: list[bool], lanes: int, hold: Hold | None
+) -> Array:
     """A product as multiply and sum, which fuses with its neighbours as a library call cannot."""
     contracted, batch = step.equation.params["dimension_numbers"]
     result = step.result
@@ -116,4 +119,14 @@ def _dot(step: Step, inputs: list[Array], flags: list[bool], lanes: int) -> Arra
         places = [*range(start), *own, *[len(shape) - 1] * flag]
         factors.append(lax.broadcast_in_dim(x.astype(result.dtype).transpose(order), shape, places))
     product = (factors[0] * factors[1]).reshape(math.prod(summed), *shape[len(summed) :])
-    return product.sum(0, dtype=result.dtype)
+    return _sum_rows(product, hold) if hold and any(flags) else product.sum(0, dtype=result.dtype)
+
+
+def _sum_rows(rows: Array, hold: Hold) -> Array:
+    """LLVM vectorises a sum across the lanes only if it can unroll it, so long ones go in parts."""
+    if len(rows) <= _LONGEST_SUM:
+        return rows.sum(0, dtype=rows.dtype)
+    size = min(range(10, 4, -1), key=lambda size: len(rows) % size)
+    whole = len(rows) // size * size
+    parts = rows[:whole].reshape(-1, size, *rows.shape[1:]).sum(1, dtype=rows.dtype)
+    return _sum_rows(hold(parts), hold) + rows[whole:].sum(0, dtype=rows.dtype)

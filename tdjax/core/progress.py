@@ -9,9 +9,7 @@ from typing import Any
 
 
 @contextlib.contextmanager
-def progress_bar(
-    total: int, unit: str, wanted: bool = True, title: str | None = None
-) -> Iterator[Callable[[int], Any]]:
+def progress_bar(total: int, unit: str, wanted: bool = True) -> Iterator[Callable[[int], Any]]:
     """Give a function that any thread can call with the amount of work it has just done."""
     in_notebook = "ipykernel" in sys.modules
     if not (wanted and (in_notebook or (sys.stderr is not None and sys.stderr.isatty()))):
@@ -21,9 +19,7 @@ def progress_bar(
         warnings.simplefilter("ignore")  # Without ipywidgets, the text bar does as well.
         from tqdm.auto import tqdm
     lock = threading.Lock()
-    with tqdm(
-        total=total, desc=title, unit=f" {unit}", unit_scale=total > 999, delay=1, smoothing=0
-    ) as bar:
+    with tqdm(total=total, unit=f" {unit}", unit_scale=True, delay=1, smoothing=0) as bar:
 
         def tick(amount: int) -> None:
             with lock:

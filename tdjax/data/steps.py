@@ -49,8 +49,8 @@ def apply_map(features: Callable[[Any], Any] | None, observations: np.ndarray) -
         batch = observations[first : first + _CHUNK]
         padding = [(0, _CHUNK - len(batch))] + [(0, 0)] * (batch.ndim - 1)
         mapped = features(np.pad(batch, padding, "edge"))
-        parts.append(jax.tree.map(lambda x, size=len(batch): np.asarray(x)[:size], mapped))
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+        parts.append(jax.tree.map(np.asarray, mapped))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(observations)], *parts)
 
 
 class Log(NamedTuple):

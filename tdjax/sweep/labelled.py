@@ -13,7 +13,6 @@ from tdjax.core.progress import progress_bar
 from tdjax.sweep.checkpoint import Pieces, claim, open_pieces
 from tdjax.sweep.prepared import Sweep
 from tdjax.sweep.request import read_request
-from tdjax.sweep.threads import in_threads
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -87,7 +86,6 @@ def sweep(
         if checkpoint is not None:
             stack.enter_context(claim(Path(checkpoint)))
             pieces = open_pieces(Path(checkpoint), prepared.identity, "use another folder")
-        list(in_threads(Sweep.compile, [prepared], 1))
         tick = stack.enter_context(progress_bar(prepared.updates, "updates", progress))
         return labelled(prepared, tick, pieces)
 

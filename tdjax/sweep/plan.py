@@ -22,7 +22,9 @@ _CACHE_BYTES = 512 * 1024
 _CALL_NS = 5e7
 _CHUNK_BYTES = 4 * 2**20
 # No large power of two: rows that far apart would fight over the same cache sets.
-_CHUNKS = (5, 25, 125, 250, 500, 1000)
+_CHUNKS = (5, 25, 125, 250, 500, 1000, 5000, 25_000)
+# A call this long makes Python's share small. Longer ones would only leave the cache.
+_ENOUGH_NS = 5e6
 _TASK_BYTES = 64 * 2**20
 _ACCELERATOR_BYTES = 2**30
 
@@ -70,7 +72,7 @@ def fast_plan(job: Job, seeds: int, steps: int, scored: float, workers: int) -> 
     plan = min(_lane_plans(job, seeds), key=duration)
     groups, blocks = _counts(plan, job.shape, seeds)
     width, cost = plan.seeds * plan.settings, costs.block(plan)
-    chunk = _chunk(job, steps, plan.seeds, cost)
+    chunk = _chunk(job, steps, plan.seeds, cost, groups * blocks / workers)
     room = max(1, min(_CALL_NS / (max(cost, 1) * chunk), _TASK_BYTES / (width * costs.run_bytes)))
     per_task = _even(blocks, room, workers if groups < workers else 1)
     room = min(room / per_task, _CHUNK_BYTES / (chunk * plan.seeds * _bytes(job.programs.item)))
@@ -136,9 +138,10 @@ def _counts(plan: Plan, shape: tuple[int, ...], seeds: int) -> tuple[int, int]:
     )
 
 
-def _chunk(job: Job, steps: int, seeds: int, cost: float) -> int:
+def _chunk(job: Job, steps: int, seeds: int, cost: float, blocks: float = 1) -> int:
     """One of a few lengths, so that runs of other lengths share the compiled program."""
     most = min(_CHUNK_BYTES / (seeds * _bytes(job.programs.item)), _CALL_NS / max(cost, 1))
+    most = min(most, max(1000, _ENOUGH_NS / max(cost * blocks, 1)))
     fitting = [length for length in _CHUNKS if length <= most] or _CHUNKS[:1]
     return next((length for length in fitting if length >= steps), fitting[-1])
 

@@ -18,6 +18,7 @@ from tdjax.sweep.job import Job, jobs_of
 from tdjax.sweep.kernels import Kernels, compile_job
 from tdjax.sweep.outcome import conclude, result_shapes
 from tdjax.sweep.request import Request
+from tdjax.sweep.threads import in_threads
 
 
 class Sweep:
@@ -61,7 +62,8 @@ class Sweep:
         self, tick: Callable[[int], Any], pieces: Pieces
     ) -> tuple[dict[str, np.ndarray], dict[str, str]]:
         """Results that lead with (setting, seed), and notes on how they were reached."""
-        request, kernels = self.request, self.compile()
+        request = self.request
+        ((_, kernels),) = in_threads(Sweep.compile, [self], 1)
         filled = np.zeros((math.prod(request.shape), len(request.seeds)), bool)
         results = {
             name: np.full(

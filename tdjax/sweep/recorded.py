@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from tdjax.core.problem import Problem, Stream, beyond
@@ -19,10 +20,22 @@ class Replay(Stream):
     row: Int[Array, ""]
 
     def take(self, cursor: Int[Array, ""], steps: int) -> tuple[Array, Transition]:
-        # Steps past the end are clipped, and the engine never runs them.
-        index = cursor + jnp.arange(steps, dtype=cursor.dtype)
-        items = jax.tree.map(lambda field: field.at[self.row, index].get(mode="clip"), self.data)
-        return cursor + steps, items
+        def gather(field: Array) -> Array:  # It clips steps past the end, which are never run.
+            return field.at[self.row, cursor + jnp.arange(steps, dtype=cursor.dtype)].get(
+                mode="clip"
+            )
+
+        def cut(field: Array) -> Array:
+            start = (self.row.astype(cursor.dtype), cursor, cursor * 0)[: field.ndim]
+            return lax.dynamic_slice(field, start, (1, steps, *field.shape[2:]))[0]
+
+        def read(how: Any) -> Any:
+            return lambda: jax.tree.map(how, self.data)
+
+        length = jnp.shape(self.data.reward)[1]
+        if length < steps:
+            return cursor + steps, read(gather)()
+        return cursor + steps, lax.cond(cursor + steps <= length, read(cut), read(gather))
 
 
 class Recorded(Problem):

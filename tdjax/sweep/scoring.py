@@ -44,9 +44,18 @@ class Scoring(NamedTuple):
         points = self.curve[slice(*np.searchsorted(self.curve, [done + (done > 0), end + 1]))]
         at = np.unique(np.concatenate([window, points, [end]]))
         in_window, slot = self.marks(at, np)
-        pad = (0, chunk + 1 - len(at))
-        bounds = np.pad(at - done, (1, pad[1])).astype(np.int32)
-        return Stops(np.array(len(at), np.int32), bounds, np.pad(in_window, pad), np.pad(slot, pad))
+        size = 1 if self.only_at_end else chunk + 1
+        stops = Stops(
+            np.array(len(at), np.int32),
+            np.zeros(size + 1, np.int32),
+            np.zeros(size, bool),
+            np.zeros(size, np.int32),
+        )
+        for padded, values in zip(
+            (stops.bounds[1:], stops.in_window, stops.slot), (at - done, in_window, slot)
+        ):
+            padded[: len(at)] = values  # pyright: ignore[reportIndexIssue]
+        return stops
 
     def marks(self, at: Any, library: Any = jnp) -> tuple[Any, Any]:
         """For each step: whether it is in the window, and its curve slot (or the spare one)."""

@@ -1,5 +1,6 @@
 """Work on every core, while the caller stays free to hear Ctrl-C."""
 
+import contextlib
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -18,24 +19,46 @@ def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _as_the_caller(work: Callable[[Item], Value]) -> Callable[[Item], tuple[Item, Value]]:
+    """JAX's context managers hold for one thread, so carry over those that decide a result."""
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+
+    def call(item: Item) -> tuple[Item, Value]:
+        with jax.enable_x64(x64), jax.default_device(device), full_precision():
+            return item, work(item)
+
+    return call
+
+
 def in_threads(
     work: Callable[[Item], Value], items: Iterable[Item], workers: int
 ) -> Iterator[tuple[Item, Value]]:
     """Each item with `work(item)`, in the order that they end. Only a few are begun ahead."""
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-
-    def as_the_caller(item: Item) -> tuple[Item, Value]:
-        with jax.enable_x64(x64), jax.default_device(device), full_precision():
-            return item, work(item)
-
-    pool, waiting, running = ThreadPoolExecutor(workers), iter(items), set()
+    call, pool, waiting, running = (
+        _as_the_caller(work),
+        ThreadPoolExecutor(workers),
+        iter(items),
+        set(),
+    )
     try:
         while True:
             more = itertools.islice(waiting, 2 * workers - len(running))
-            running |= {pool.submit(as_the_caller, item) for item in more}
+            running |= {pool.submit(call, item) for item in more}
             if not running:
                 return
             ended, running = wait(running, 0.2, FIRST_COMPLETED)
             yield from (future.result() for future in ended)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def in_background(work: Callable[[Item], object], items: Iterable[Item]) -> Iterator[None]:
+    """Warm a cache while the block runs. Whoever then asks for an item meets its errors."""
+    call, pool = _as_the_caller(work), ThreadPoolExecutor(count_cores())
+    try:
+        for item in items:
+            pool.submit(call, item)
+        yield
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
