@@ -17,9 +17,10 @@ lint: $(VENV)/.installed-test $(VENV)/.installed-dev
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.installed
+bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
 	$(BIN)/python benchmarks/studies.py
+	$(BIN)/python benchmarks/logs.py
 
 figures: $(VENV)/.installed
 	for script in $(filter-out %/common.py,$(wildcard experiments/*.py)); do $(BIN)/python $$script --overwrite $(ARGS) || exit 1; done

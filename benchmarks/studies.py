@@ -18,17 +18,19 @@ COMMANDS = {
     "robustness": ["implicit_mrp", *(f"--set={change}" for change in ROBUSTNESS)],
     "access_control": ["implicit_access_control"],
     "pendulum": ["implicit_pendulum"],
+    "collision": ["collision"],
 }
 
 
-def command(name):
+def command(name, cache, label):
     with tempfile.TemporaryDirectory() as folder:
         arguments = [sys.executable, "-m", "tdjax", "run", *COMMANDS[name], "--out", folder]
         start = time.perf_counter()
-        process = subprocess.Popen(arguments, stdout=subprocess.DEVNULL)
+        environment = os.environ | {"XDG_CACHE_HOME": cache}
+        process = subprocess.Popen(arguments, stdout=subprocess.DEVNULL, env=environment)
         _, status, usage = os.wait4(process.pid, 0)
         assert status == 0, f"{name} failed"
-        print(f"{name:15}{time.perf_counter() - start:6.1f} s {usage.ru_maxrss / 1024:6.0f} MB")
+        print(f"{label:15}{time.perf_counter() - start:6.1f} s {usage.ru_maxrss / 1024:6.0f} MB")
 
 
 def compiled_robustness():
@@ -59,7 +61,10 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=list(COMMANDS))
     names = parser.parse_args().names
     for name in names:
-        command(name)
+        with tempfile.TemporaryDirectory() as cache:
+            command(name, cache, name)
+            if name == "survey":
+                command(name, cache, "survey, cached")
     for x64 in (False, True) * ("robustness" in names):
         with jax.enable_x64(x64):
             compiled_robustness()

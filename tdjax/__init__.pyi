@@ -63,3 +63,5 @@ from .storage import save as save
 from .sweep.arrays import sweep_arrays as sweep_arrays
 from .sweep.labelled import sweep as sweep
 from .sweep.tune import tune as tune
+
+__version__: str

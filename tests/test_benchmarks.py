@@ -11,6 +11,7 @@ from helpers import ROOT
 @pytest.mark.skipif(
     sys.platform != "linux" or not shutil.which("gcc"), reason="the benchmark needs Linux and gcc"
 )
+@pytest.mark.skipif(not shutil.which("gcc"), reason="the C yardstick needs a compiler")
 def test_every_section_runs_and_the_outputs_agree():
     command = [sys.executable, ROOT / "benchmarks/run.py", "--quick"]
     finished = subprocess.run(command, capture_output=True, text=True)

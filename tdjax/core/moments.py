@@ -124,7 +124,8 @@ def standardised(central: Array, variance: Array, order: int) -> Array:
 def _warn_if_cancelled(
     central: np.ndarray, mean: np.ndarray, second: np.ndarray, order: int
 ) -> None:
-    if not central.size:
+    # In float64, no spread beside a modest mean is far more likely a return that is certain.
+    if not central.size or (central.dtype.itemsize == 8 and np.abs(mean).max() < 1e3):
         return
     # Sums and solves lose some three digits, and a fourth is the least worth having.
     spread = np.abs(second.astype(float) - mean.astype(float) ** 2).max() ** (order / 2)

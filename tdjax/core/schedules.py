@@ -71,7 +71,7 @@ class HoldThenDecay(Schedule):
     def __call__(self, step: ArrayLike) -> Float[Array, "..."]:
         since = jnp.subtract(step * 1.0, self.hold)
         decayed = jnp.power(self.offset + jnp.maximum(since, 1), self.power)
-        return self.initial / jnp.where(since > 0, decayed, jnp.maximum(self.offset, 1))
+        return jnp.divide(self.initial, jnp.where(since > 0, decayed, jnp.maximum(self.offset, 1)))
 
 
 class Piecewise(Schedule):
@@ -93,7 +93,8 @@ class Piecewise(Schedule):
             )
         for value in self.values:
             check_range("Piecewise's values", value, 0)
-        for earlier, later in itertools.pairwise((0.0, *self.after)):
+        steps: Any = (0.0, *self.after)
+        for earlier, later in itertools.pairwise(steps):
             check_range("the gap between the steps in Piecewise's after", later - earlier, 0)
 
     def __call__(self, step: ArrayLike) -> Float[Array, "..."]:

@@ -20,7 +20,7 @@ class Sparse(eqx.Module):
     [1. 0. 1. 0.]
     """
 
-    indices: Int[Array, "*steps active"]
+    indices: Int[Any, "*steps active"]
     size: int = eqx.field(static=True, converter=int)
     values: Float[Array, "*steps active"] | None = None
 

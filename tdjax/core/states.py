@@ -33,7 +33,7 @@ def restore(arrays: Mapping[str, np.ndarray], like: Any) -> Any:
     def leaf(path: Any, model: Any) -> Any:
         array = arrays[jax.tree_util.keystr(path)]
         if is_key(model):
-            return jax.random.wrap_key_data(array, impl=jax.random.key_impl(model))
+            return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(model))
         if jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
             raise InputError(
                 f"The state was saved in {array.dtype}. Enable jax_enable_x64 to load it whole."

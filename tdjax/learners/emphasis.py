@@ -7,7 +7,6 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from tdjax.core import traces
 from tdjax.core.checks import as_leaf, check_range
-from tdjax.core.learner import Estimate
 from tdjax.core.off_policy import OffPolicyLearner, Weighting
 from tdjax.core.precision import like
 from tdjax.core.transition import Transition
@@ -54,5 +53,5 @@ class Emphatic(OffPolicyLearner):
         decay = traces.carried(beta * t.rho, transition)
         return EmphaticState(plain.update(state.inner, emphasised), follow_on, decay)
 
-    def estimate(self, state: Any) -> Estimate:
+    def estimate(self, state: Any) -> Any:
         return super().estimate(state.inner)

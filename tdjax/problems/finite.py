@@ -193,7 +193,7 @@ class FiniteMDP(Problem):
         return "average_loss" if hasattr(estimate, "average_reward") else "rms"
 
     def check(self, learner: Any) -> None:
-        if not self.terminal.any():
+        if not np.asarray(self.terminal).any():
             refuse_endless(learner)
         if not np.allclose(self.target, self.behavior, rtol=1e-6, atol=0):
             refuse_off_policy(learner, "the problem's behavior differs from its target")

@@ -4,6 +4,7 @@ import inspect
 import itertools
 import math
 import numbers
+import operator
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -37,9 +38,9 @@ def read_grid(make: Callable[..., Any], grid: Mapping[str, Any]) -> Grid:
     if not isinstance(grid, Mapping):
         raise InputError(f"grid={grid!r} must be a dict, such as {{'lam': [0, 0.5]}}.")
     _check_keys(make, list(grid))
+    settings = math.prod(operator.length_hint(values, 1) for values in grid.values())
+    check_fits(settings, 8 * (1 + len(grid)) * settings)
     axes = {name: _axis(name, values) for name, values in grid.items()}
-    settings = math.prod(len(axis.values) for axis in axes.values())
-    check_fits(settings, 8 * (1 + len(axes)) * settings)
     if not is_traced([axis.values for axis in axes.values() if axis.numeric]):
         _check_settings(make, axes)
     return axes

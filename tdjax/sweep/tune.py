@@ -71,7 +71,8 @@ def tune(
         arrays = sweep_arrays(make, grid, data, **options | {"path": "plain"})
         if "error" not in arrays:
             raise InputError("There is no error to lower on this data. Give a metric.")
-        return (arrays["error"].mean(),) * 2
+        error = arrays["error"].mean()
+        return error, error
 
     slope_and_error = jax.jit(jax.jacfwd(objective, has_aux=True))
     low, high = (np.array([getattr(s, end) for s in scales.values()]) for end in ("low", "high"))

@@ -43,10 +43,8 @@ def doubts(found: dict[str, Any], steps: Steps, fit: Fit, plain: Baseline) -> It
         low, high = (extreme(rewards) / (1 - found["discount"]) for extreme in (min, max))
         if not low - 1e-6 * abs(low) <= value <= high + 1e-6 * abs(high):
             yield f"The value lies outside what the rewards allow, {low:.4g} to {high:.4g}."
-    comparable = (
-        interval and plain.interval and plain.missing < 0.01 and plain.effective_episodes >= 20
-    )
-    if comparable and plain.interval:
+    comparable = plain.missing < 0.01 and plain.effective_episodes >= 20
+    if comparable and interval and plain.interval:
         margin = np.hypot(interval[1] - value, plain.interval[1] - plain.value)
         if abs(value - plain.value) > margin + (plain.missing + 1e-9) * abs(value):
             yield (

@@ -1,5 +1,3 @@
-from typing import ClassVar
-
 from tdjax.core.moments import SolvedEstimate, solve_moments
 from tdjax.core.precision import like
 from tdjax.learners.least_squares.sums import SummingLearner, SumsState
@@ -21,8 +19,6 @@ class BatchLSTD(SummingLearner):
     >>> [round(x, 3) for x in estimate.weights.tolist()], int(estimate.rank)
     ([1.0, 1.0], 1)
     """
-
-    order: ClassVar[int] = 1  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def estimate(self, state: SumsState) -> SolvedEstimate:
         return solve_moments(

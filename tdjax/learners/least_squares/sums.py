@@ -40,7 +40,7 @@ class SummingLearner(OffPolicyLearner, BlockLearner):
         ridge: added to the diagonal of each matrix, which is a sum over steps and not a mean.
     """
 
-    order: eqx.AbstractVar[int]
+    order: int = eqx.field(static=True, default=1, init=False)
     ridge: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.0, kw_only=True)
 
     def __check_init__(self) -> None:

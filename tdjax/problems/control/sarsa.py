@@ -130,8 +130,9 @@ class Sarsa(Problem):
         situation = self.environment.reset(reset_key)
         explore, pick = jax.random.uniform(policy_key, (2,), jnp.float32).astype(self.dtype)
         noise, zero = Noise(explore, pick, jnp.zeros(2, jnp.uint32)), jnp.zeros((), self.dtype)
-        choice = self._choose(learner.estimate(learning).weights, situation, Count.of(0), noise)
-        return Agent(learning, situation, *choice, zero, zero, Count.of(0))
+        weights = learner.estimate(learning).weights
+        features, action = self._choose(weights, situation, Count.of(0), noise)
+        return Agent(learning, situation, features, action, zero, zero, Count.of(0))
 
     def step(self, learner: Any, state: Agent, item: Noise, traceless: bool = False) -> Agent:
         key = jax.random.wrap_key_data(item.key, impl="threefry2x32")
@@ -154,7 +155,7 @@ class Sarsa(Problem):
         memory = jnp.minimum(steps.as_float(reward.dtype), _MEMORY)
         recent = state.recent_reward + (reward - state.recent_reward) / memory
         learning = learner.step(state.learning, transition)
-        return Agent(learning, situation, *choice, reward, recent, steps)
+        return Agent(learning, situation, choice[0], choice[1], reward, recent, steps)
 
     def estimate(self, learner: Any, state: Agent) -> ControlEstimate:
         weights = learner.estimate(state.learning).weights
