@@ -22,7 +22,7 @@ from tdjax.sweep.checkpoint import Pieces
 from tdjax.sweep.devices import wait_for_hosts
 from tdjax.sweep.labelled import labelled
 from tdjax.sweep.prepared import Sweep
-from tdjax.sweep.threads import in_background
+from tdjax.sweep.threads import count_cores, in_threads
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -92,12 +92,12 @@ def _protect(folder: Path | None, overwrite: bool) -> None:
 def _run(
     sweeps: dict[str, Sweep], pieces: Pieces, notes: dict[str, str], progress: bool
 ) -> "xr.DataTree":
+    # All first: compiling holds Python's lock, and would starve the threads that run.
+    with progress_bar(len(sweeps), "programs", progress) as tick:
+        for _ in in_threads(Sweep.compile, sweeps.values(), count_cores()):
+            tick(1)
     total = sum(sweep.updates for sweep in sweeps.values())
-    # Compiling is mostly Python and running is not, so later sweeps compile while earlier ones run.
-    with (
-        in_background(Sweep.compile, sweeps.values()),
-        progress_bar(total, "updates", progress) as tick,
-    ):
+    with progress_bar(total, "updates", progress) as tick:
         results = {
             name: labelled(sweep, tick, pieces.within(number))
             for number, (name, sweep) in enumerate(sweeps.items())

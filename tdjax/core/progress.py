@@ -19,7 +19,7 @@ def progress_bar(total: int, unit: str, wanted: bool = True) -> Iterator[Callabl
         warnings.simplefilter("ignore")  # Without ipywidgets, the text bar does as well.
         from tqdm.auto import tqdm
     lock = threading.Lock()
-    with tqdm(total=total, unit=f" {unit}", unit_scale=True, delay=1, smoothing=0) as bar:
+    with tqdm(total=total, unit=f" {unit}", unit_scale=total > 999, delay=1, smoothing=0) as bar:
 
         def tick(amount: int) -> None:
             with lock:

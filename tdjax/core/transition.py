@@ -119,7 +119,7 @@ def _check_values(fields: dict[str, Any], dtype: DTypeLike) -> None:
         if is_sparse(value):
             remedy = f"An index lies in 0 to {value.size - 1}, or is -1 for no entry."
             value, bad = value.indices, (value.indices < -1) | (value.indices >= value.size)
-        elif value.dtype.kind != "f" or np.vdot(value, value) <= largest:  # The quickest look.
+        elif value.dtype.kind != "f" or _surely_finite(value, largest):
             continue
         else:
             remedy = "Remove or fill in that row; every value must be finite."
@@ -136,6 +136,14 @@ def _check_values(fields: dict[str, Any], dtype: DTypeLike) -> None:
     for name, (is_bad, remedy) in rules.items():
         if name in known:
             refuse_rows(name, known[name], is_bad(known[name]), remedy)
+
+
+def _surely_finite(values: np.ndarray, largest: Any) -> bool:
+    # Not a BLAS product, whose threads go on spinning while the run wants the cores.
+    with np.errstate(all="ignore"):
+        if np.finfo(values.dtype).max <= largest:
+            return bool(np.isfinite(np.einsum(values, range(values.ndim), [])))
+        return bool(-largest <= values.min() and values.max() <= largest)
 
 
 def refuse_rows(name: str, values: np.ndarray, bad: np.ndarray, remedy: str) -> None:

@@ -1,6 +1,5 @@
 """Work on every core, while the caller stays free to hear Ctrl-C."""
 
-import contextlib
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -48,17 +47,5 @@ def in_threads(
                 return
             ended, running = wait(running, 0.2, FIRST_COMPLETED)
             yield from (future.result() for future in ended)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-@contextlib.contextmanager
-def in_background(work: Callable[[Item], object], items: Iterable[Item]) -> Iterator[None]:
-    """Warm a cache while the block runs. Whoever then asks for an item meets its errors."""
-    call, pool = _as_the_caller(work), ThreadPoolExecutor(count_cores())
-    try:
-        for item in items:
-            pool.submit(call, item)
-        yield
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
