@@ -110,6 +110,17 @@ def test_cross_validation_prefers_long_traces_when_the_features_are_poor():
     assert evaluate(log, state=None, features="cue,late", ends="terminated").lam == 1
 
 
+def test_a_negative_fitted_variance_gives_way_to_the_logged_spread():
+    # A line through the squared returns 1, 4, …, 25 falls short of the largest.
+    rewards = np.ones((30, 5))
+    rewards[::2, 0] = 1.2
+    log = pd.DataFrame({"episode": np.repeat(range(30), 5), "step": np.tile(range(5), 30)})
+    log = log.assign(x=log["step"], reward=rewards.ravel())
+    found = evaluate(log, state=None, features="x", discount=1, lam=1, ends="terminated")
+    close(found.return_std, rewards.sum(1).std(ddof=1))
+    assert "that of the logged returns" in found.warnings[0]
+
+
 def test_doubts_are_said():
     def doubts(log, **options):
         return " ".join(evaluate(log, lam=0.5, **options).warnings)

@@ -10,7 +10,9 @@ from tdjax.data.evaluation.fitting import Fit
 from tdjax.data.steps import Steps
 
 
-def doubts(found: dict[str, Any], steps: Steps, fit: Fit, plain: Baseline) -> Iterator[str]:
+def doubts(
+    found: dict[str, Any], steps: Steps, fit: Fit, plain: Baseline, variance_fits: bool
+) -> Iterator[str]:
     value, interval, episodes = found["value"], found["interval"], found["episodes"]
     if interval is None:
         yield "There is only one episode, so there is no interval, and λ was not cross-validated."
@@ -31,10 +33,13 @@ def doubts(found: dict[str, Any], steps: Steps, fit: Fit, plain: Baseline) -> It
             f"{count} state(s) or feature(s) are arrived at but never left under the target "
             "policy. The log says nothing of their value, so a default stands in for it."
         )
-    if found["return_std"] is None:
+    if not variance_fits:
+        instead = (
+            "none is given" if found["return_std"] is None else "it is that of the logged returns"
+        )
         yield (
-            "The variance of the return came out negative, so no standard deviation is given. "
-            "The features fit its square too poorly: try a richer --map."
+            "The fitted variance of the return came out negative. As for the standard deviation, "
+            f"{instead}. The features fit the return poorly: try a richer --map."
         )
     yield from _about_ratios(found, steps)
     if found["discount"] < 1:

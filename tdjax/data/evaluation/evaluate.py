@@ -89,10 +89,19 @@ def evaluate_log(
     estimate, plain = fit.estimate, baseline(steps, discount)
     value, second = float(fit.start @ estimate.weights), float(fit.start @ estimate.moment_weights)
     variance, off_policy = second - value**2, bool(np.abs(steps.rho - 1).max() > 1e-9)
+    fitted = variance >= -1e-9 * abs(second)
+    observable = not off_policy and plain.missing < 0.05 and plain.interval is not None
+    std = (
+        max(variance, 0) ** 0.5
+        if fitted
+        else float(plain.returns.std(ddof=1))
+        if observable
+        else None
+    )
     found: dict[str, Any] = {
         "value": value,
         "interval": jackknife_interval(value, fit),
-        "return_std": max(variance, 0) ** 0.5 if variance >= -1e-9 * abs(second) else None,
+        "return_std": std,
         "episodes": len(plain.returns),
         "transitions": len(steps.rewards),
         "truncated_episodes": int(steps.truncated.sum()),
@@ -120,7 +129,7 @@ def evaluate_log(
     return Evaluation(
         **found,
         notes=notes,
-        warnings=list(doubts(found, steps, fit, plain)),
+        warnings=list(doubts(found, steps, fit, plain, fitted)),
         estimate=Predictor(encoder, estimate.weights, estimate.moment_weights),
         returns=plain.returns,
     )
