@@ -211,7 +211,7 @@ def test_ends_from_options(read, options, rewards, terminated):
         (CLOSING.replace("[0.5 0.5]", "[0.5 0.2]"), {"features": "state_x"}, "row 5.*sum to 1"),
         ("", {}, "no header"),
         ("episode,state,reward\n", {}, "no rows"),
-        (gzip.compress(UNMARKED.encode())[:30], {}, "Cannot read"),
+        (gzip.compress(UNMARKED.encode(), mtime=0)[:30], {}, "Cannot read"),
     ],
 )
 def test_refusals(read, text, options, message):
