@@ -52,7 +52,9 @@ def test_the_command_survives_ctrl_c_kill_a_rival_and_a_full_disk(tmp_path, caps
         return {path: path.stat().st_mtime_ns for path in out.glob("unfinished/*done*.npz")}
 
     def until_a_new_piece():
-        before, process = len(pieces()), launch()
+        # A shell starts background jobs, and so perhaps these tests, with Ctrl-C ignored.
+        hear = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+        before, process = len(pieces()), launch(hear)
         while len(pieces()) == before:
             assert process.poll() is None, process.communicate()
             time.sleep(0.005)
