@@ -1,19 +1,18 @@
-"""A case is a learner, a grid and recorded data, sized so that td.sweep takes about 0.2 s."""
+"""A case is a learner, a grid and recorded data, sized so that td.sweep takes about 0.5 s."""
 
 import dataclasses
 import math
 
 import jax
 import numpy as np
-from measure import check_agreement, measure
+from measure import check_agreement, side_by_side, timed, watched
 
 import tdjax as td
 
-SURVEY = ["TD", "GBRM", "TDC", "GTD2", "LSTD", "LSPE", "FPKF", "BRM"]
 PRECISIONS = ["float32", "float64"]
 DISCOUNT, HALVING_STEP, INITIAL_SCALE, EPISODE_STEPS = 0.9, 1000, 1.0, 8
-AIM_SECONDS, ACCEPTED_SECONDS = 0.22, (0.13, 0.6)
-FEWEST_STEPS, QUICK_STEPS, MOST_DATA_BYTES = 16, 64, 4e8
+AIM_SECONDS, ACCEPTED_SECONDS = 0.5, (0.3, 1.0)
+FEWEST_STEPS, QUICK_STEPS, MOST_DATA_BYTES = 16, 64, 8e8
 
 
 def every_learner():
@@ -88,38 +87,38 @@ class Case:
         result = td.sweep(self.make, self.grid, self.data, steps=steps, progress=False)
         return result["weights"].values
 
-    def time_sweep(self, quick):
+    def prepare(self, quick):
         """Guess a length from the state's size, and correct it if the call is far from the aim."""
         step_bytes = self.seeds * (2 * self.features + 4) * np.dtype(self.precision).itemsize
         most = max(MOST_DATA_BYTES // step_bytes, FEWEST_STEPS)
         guessed_step_seconds = 1e-11 * self.lanes * self.lane_bytes + 2e-10 * step_bytes + 2e-8
         wanted = QUICK_STEPS if quick else AIM_SECONDS / guessed_step_seconds
-        self.steps, compile_seconds = 0, 0.0
+        self.steps, self.first_call = 0, None
         for _ in range(3):
             steps = int(np.clip(wanted, FEWEST_STEPS, most))
             if steps == self.steps:
                 break
-            self.steps, self.data, self.prefixes = steps, None, {}
+            self.steps, self.data = steps, None
             self.data = record(self.learner, self.seeds, steps, self.features, self.precision)
-            ours = measure(self.sweep, self.lanes * steps)
+            (_, first, megabytes), seconds = watched(self.sweep), timed(self.sweep)[1]
             # A second length may reuse what the first compiled.
-            compile_seconds = max(compile_seconds, ours.compile_seconds)
-            if quick or ACCEPTED_SECONDS[0] <= ours.seconds <= ACCEPTED_SECONDS[1]:
+            self.first_call = self.first_call or (max(first - seconds, 0), megabytes)
+            if quick or ACCEPTED_SECONDS[0] <= seconds <= ACCEPTED_SECONDS[1]:
                 break
-            wanted = steps * AIM_SECONDS / ours.seconds
-        self.prefixes[self.steps] = ours.output
-        return ours._replace(compile_seconds=compile_seconds)
+            wanted = steps * AIM_SECONDS / seconds
+        return self
 
-    def time_rival(self, rival, shorter_by=1):
-        """Time `rival(case, data)()` on the start of the data, and check it against td.sweep."""
+    def against(self, rival, shorter_by=1):
+        """Time td.sweep, and `rival(case, data)()` on the start of the data; check they agree."""
         steps = max(self.steps // shorter_by, FEWEST_STEPS)
         data = jax.device_put(jax.tree.map(lambda x: np.asarray(x)[:, :steps], self.data))
-        theirs = measure(rival(self, data), self.lanes * steps)
-        if steps not in self.prefixes:
-            self.prefixes[steps] = self.sweep(steps)
+        ours, theirs = side_by_side(
+            (self.sweep, self.lanes * self.steps), (rival(self, data), self.lanes * steps)
+        )
         label = f"{self.name}, {self.features} features, {self.precision}, {rival.__name__}"
-        check_agreement(label, self.prefixes[steps], theirs.output)
-        return theirs
+        check_agreement(label, self.sweep(steps), theirs.output)
+        compile_seconds, megabytes = self.first_call
+        return ours._replace(compile_seconds=compile_seconds, megabytes=megabytes), theirs
 
 
 def usual_layout(name):

@@ -5,7 +5,7 @@ import math
 import tables
 from cases import use_precision
 from grids import TDC_GRID, survey_size, tdc
-from measure import check_agreement, measure
+from measure import check_agreement, side_by_side
 from processes import core_count, in_process
 
 import tdjax as td
@@ -19,7 +19,7 @@ def time_grid(options):
     def sweep():
         return td.sweep(tdc, TDC_GRID, problem, seeds=seeds, steps=steps, progress=False)["weights"]
 
-    return measure(sweep, seeds * steps * math.prod(map(len, TDC_GRID.values())))
+    return side_by_side((sweep, seeds * steps * math.prod(map(len, TDC_GRID.values()))))[0]
 
 
 def main(options):

@@ -6,7 +6,7 @@ import jax
 import plain
 import tables
 from cases import maker, record, use_precision
-from measure import check_agreement, measure
+from measure import check_agreement, side_by_side
 
 import tdjax as td
 
@@ -14,8 +14,10 @@ import tdjax as td
 def compare(name, steps):
     learner = maker(name)(0.5, 0.01)
     data = jax.tree.map(lambda field: field[0], record(learner, 1, steps, 8, "float32"))
-    ours = measure(lambda: td.fit(learner, data).weights, steps)
-    theirs = measure(functools.partial(jax.jit(plain.scan), learner, data), steps)
+    ours, theirs = side_by_side(
+        (lambda: td.fit(learner, data).weights, steps),
+        (functools.partial(jax.jit(plain.scan), learner, data), steps),
+    )
     check_agreement(f"td.fit of {name}", ours.output, theirs.output)
     tables.row(name, *plain.cells(ours, theirs))
     return f"Speed-up of td.fit, {name}", theirs.nanoseconds / ours.nanoseconds, "at least", 5

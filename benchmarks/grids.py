@@ -7,7 +7,7 @@ import numpy as np
 import plain
 import tables
 from cases import PRECISIONS, use_precision
-from measure import check_agreement, measure
+from measure import check_agreement, side_by_side
 
 import tdjax as td
 
@@ -32,9 +32,10 @@ def compare(name, make, grid, data, shorter_by):
 
     seeds, steps = data.reward.shape
     lanes, fewer = seeds * math.prod(map(len, grid.values())), steps // shorter_by
-    ours = measure(sweep, lanes * steps)
     start = jax.tree.map(lambda field: np.asarray(field)[:, :fewer], data)
-    theirs = measure(plain.sweep(make, grid, start), lanes * fewer)
+    ours, theirs = side_by_side(
+        (sweep, lanes * steps), (plain.sweep(make, grid, start), lanes * fewer)
+    )
     check_agreement(name, ours.output if fewer == steps else sweep(fewer), theirs.output)
     tables.row(name, data.features.dtype, lanes, *plain.cells(ours, theirs))
 

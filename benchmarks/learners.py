@@ -6,13 +6,13 @@ from statistics import geometric_mean
 
 import plain
 import tables
-from cases import PRECISIONS, SURVEY, Case, every_learner, family, usual_layout
+from cases import PRECISIONS, Case, every_learner, family, usual_layout
 
 BOUNDS = {"gradient": (10, 5), "least-squares": (5, 3)}
 
 
 def main(options):
-    names = every_learner() if options.full else ["TD"] if options.quick else SURVEY
+    names = ["TD"] if options.quick else every_learner()
     precisions = PRECISIONS if options.full else ["float32"]
     widths = [8] if options.quick else [8, 20]
     tables.heading("Learners against plain jit(vmap(scan))")
@@ -20,8 +20,7 @@ def main(options):
     speedups = defaultdict(list)
     for precision, name, features in itertools.product(precisions, names, widths):
         case = Case(name, features, precision, usual_layout(name))
-        ours = case.time_sweep(options.quick)
-        theirs = case.time_rival(plain.vmap_of_scan, shorter_by=12)
+        ours, theirs = case.prepare(options.quick).against(plain.vmap_of_scan, shorter_by=12)
         tables.row(name, features, precision, case.lanes, *plain.cells(ours, theirs))
         speedups[family(name), precision].append(theirs.nanoseconds / ours.nanoseconds)
     tables.columns("Family", "Precision", "Geometric mean", "Minimum")

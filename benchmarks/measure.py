@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import statistics
 import threading
 import time
 from pathlib import Path
@@ -9,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-REPEATS, PATIENCE_SECONDS = 3, 0.5
+ROUNDS, PATIENCE_SECONDS = 5, 2.0
 
 
 class Measurement(NamedTuple):
     output: np.ndarray
     seconds: float
     nanoseconds: float  # per update
-    compile_seconds: float  # what the first call took beyond the best
+    compile_seconds: float  # what the first call took beyond the median
     megabytes: float  # how far resident memory rose in the first call, compiling included
 
 
@@ -51,13 +52,16 @@ def watched(call):
     return output, seconds, max(samples) - samples[0]
 
 
-def measure(call, updates):
-    output, first, megabytes = watched(call)
-    times = []
-    while len(times) < REPEATS and sum(times) < PATIENCE_SECONDS:
-        times.append(timed(call)[1])
-    best = min(times)
-    return Measurement(output, best, best * 1e9 / updates, max(first - best, 0.0), megabytes)
+def side_by_side(*rivals):
+    """A measurement of each (call, updates). They take turns, as a machine's speed drifts."""
+    firsts, rounds = [watched(call) for call, _ in rivals], []
+    while len(rounds) < ROUNDS and (len(rounds) < 3 or np.sum(rounds) < PATIENCE_SECONDS):
+        rounds.append([timed(call)[1] for call, _ in rivals])
+    medians = map(statistics.median, zip(*rounds))
+    return [
+        Measurement(output, seconds, seconds * 1e9 / updates, max(first - seconds, 0), megabytes)
+        for (output, first, megabytes), seconds, (_, updates) in zip(firsts, medians, rivals)
+    ]
 
 
 def check_agreement(name, ours, theirs):

@@ -36,7 +36,7 @@ def against_rlax(features, precision, peak, quick):
     lams, sizes, seeds = usual_layout("TD")
     case = Case("TD", features, precision, (1, lams * sizes, seeds))
     case.grid["lam"] = [0.0]
-    report(case, "rlax", case.time_sweep(quick), case.time_rival(with_rlax, 12), peak)
+    report(case, "rlax", *case.prepare(quick).against(with_rlax, 12), peak)
 
 
 def main(options):
@@ -52,13 +52,13 @@ def main(options):
     for precision, features in itertools.product(precisions, widths):
         for name in MULTIPLY_ADDS:
             case = Case(name, features, precision, usual_layout(name))
-            ours, native = case.time_sweep(options.quick), case.time_rival(limit.hand_vectorised)
+            ours, native = case.prepare(options.quick).against(limit.hand_vectorised)
             if precision not in peaks:
                 peaks[precision] = limit.peak_per_nanosecond(features, precision)
             report(case, "C", ours, native, peaks[precision])
             worst[name] = max(worst[name], ours.nanoseconds / native.nanoseconds)
             if name == "TD":
-                report(case, "NumPy", ours, case.time_rival(with_numpy, 20), peaks[precision])
+                report(case, "NumPy", *case.against(with_numpy, 20), peaks[precision])
         if has_rlax:
             against_rlax(features, precision, peaks[precision], options.quick)
     measured = ", ".join(f"{peak:.1f} in {precision}" for precision, peak in peaks.items())

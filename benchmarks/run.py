@@ -10,6 +10,7 @@ CORES = {
     "rivals": 1,
     "shapes": 1,
     "fit": 1,
+    "sparse": 1,
     "cores": 2,
     "grids": 2,
     "overhead": 2,
@@ -22,7 +23,7 @@ def main():
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(CORES))
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--quick", action="store_true", help="tiny sizes: the times mean nothing")
-    size.add_argument("--full", action="store_true", help="every learner, in both precisions")
+    size.add_argument("--full", action="store_true", help="both precisions; all learners' shapes")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(CORES):
         parser.error(f"no section {', '.join(sorted(unknown))}; choose from {', '.join(CORES)}")

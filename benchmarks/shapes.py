@@ -37,8 +37,8 @@ def main(options):
             if reason := reason_to_skip(case):
                 tables.row(*label, reason, *[""] * (len(plain.COLUMNS) - 1))
                 continue
-            ours = case.time_sweep(options.quick)
-            theirs = case.time_rival(plain.vmap_of_scan, 8 if case.lanes > 30 else 2)
+            case.prepare(options.quick)
+            ours, theirs = case.against(plain.vmap_of_scan, 8 if case.lanes > 30 else 1)
             tables.row(*label, *plain.cells(ours, theirs))
             slowdowns[label] = ours.nanoseconds / theirs.nanoseconds
     worst = max(slowdowns, key=slowdowns.get)
