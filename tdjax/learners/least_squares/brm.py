@@ -60,21 +60,13 @@ class BRM(RecursiveLearner):
         mass = state.decay**2 * state.mass + 1
         old_row, old_target = state.decay * state.difference_trace, state.decay * state.reward_trace
         row, target = old_row + mass * t.difference, old_target + mass * t.reward
-        weights, inverse = _regress(state.weights, state.inverse, row, target, mass)
-        weights, inverse = _regress(weights, inverse, old_row, old_target, -mass)
+        spread, old_spread = state.inverse @ row, state.inverse @ old_row
+        gain = spread / (mass + row @ spread)
+        old_spread -= gain * (spread @ old_row)
+        old_gain = old_spread / (old_row @ old_spread - mass)
+        weights = state.weights + gain * (target - row @ state.weights)
+        weights += old_gain * (old_target - old_row @ weights)
+        inverse = state.inverse - jnp.outer(gain, spread) - jnp.outer(old_gain, old_spread)
         return BRMState(
             weights, inverse, mass, row, target, t.next_decay, state.load.plus(t.features)
         )
-
-
-def _regress(
-    weights: Float[Array, " feature"],
-    inverse: Float[Array, "feature feature"],
-    row: Float[Array, " feature"],
-    target: Float[Array, ""],
-    variance: Float[Array, ""],
-) -> tuple[Float[Array, " feature"], Float[Array, "feature feature"]]:
-    """Add (target − row·θ)² / variance to the cost that θ minimises."""
-    spread = inverse @ row
-    gain = spread / (variance + row @ spread)
-    return weights + gain * (target - row @ weights), inverse - jnp.outer(gain, spread)
