@@ -1,15 +1,13 @@
 """Results on disk: netCDF files that carry their format's version."""
 
-import importlib.metadata
-import json
 import os
-import platform
 from pathlib import Path
 from typing import Any
 
 from tdjax.core.errors import InputError
 from tdjax.core.files import refuse_to_overwrite, replacing
 from tdjax.core.states import named_arrays, restore
+from tdjax.core.versions import versions
 
 FORMAT_VERSION = 1
 
@@ -85,13 +83,3 @@ def _state_dataset(state: Any) -> Any:
         for i, (name, array) in enumerate(arrays.items())
     }
     return xr.Dataset(parts, attrs={"kind": "state"})
-
-
-def versions() -> str:
-    """The versions of what decides a result, as JSON."""
-    import tdjax
-
-    packages = {
-        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "optax", "numpy")
-    }
-    return json.dumps({"tdjax": tdjax.__version__, "python": platform.python_version(), **packages})

@@ -6,13 +6,14 @@ import subprocess
 import sys
 import time
 
+import equinox as eqx
 import numpy as np
 import pytest
 import xarray as xr
 
 import tdjax as td
 from tdjax.cli.main import main
-from tdjax.sweep import driver, kernels, prepared
+from tdjax.sweep import checkpoint, driver, kernels, prepared
 from tdjax.sweep.checkpoint import Pieces
 from tdjax.sweep.plan import Plan
 
@@ -125,3 +126,28 @@ def test_finished_pieces_are_reused_and_other_work_is_refused(tmp_path, monkeypa
     next(tmp_path.glob("*done*.npz")).write_bytes(np.zeros(9).tobytes())
     xr.testing.assert_identical(sweep(tmp_path), first)
     assert counts == [0, 1]
+
+
+def test_pieces_of_another_version_are_kept_if_they_come_out_the_same(tmp_path, monkeypatch):
+    class TD(td.TD):
+        """The same learner as an upgrade might trace it, or with a corrected rule."""
+
+        factor: float = eqx.field(static=True, default=1.0)
+
+        def size(self, state, t, trace):
+            return super().size(state, t, trace) * self.factor + 0 * t.rho
+
+    def upgraded(factor):
+        problem = td.Garnet(8, 2, 2, 3)
+        make = lambda alpha: TD(alpha=alpha, factor=factor)  # noqa: E731
+        return td.sweep(make, {"alpha": [0.01]}, problem, steps=3700, window=1, checkpoint=tmp_path)
+
+    first = sweep(tmp_path)
+    with pytest.raises(td.InputError, match="pieces of other work"):
+        upgraded(1.0)
+    monkeypatch.setattr(checkpoint, "_software", lambda: "a later version")
+    xr.testing.assert_equal(upgraded(1.0), first)
+    with pytest.raises(td.InputError, match="come out differently now"):
+        upgraded(0.5)
+    with pytest.raises(td.InputError, match="pieces of other work"):
+        sweep(tmp_path, alpha=0.02)

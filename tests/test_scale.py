@@ -179,20 +179,21 @@ def test_four_devices_equal_one(tmp_path):
         )
 
 
-def test_two_processes_equal_one(tmp_path):
+def test_two_processes_launched_as_slurm_does_equal_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    code = """
-        jax.distributed.initialize("{address}", 2, {rank}, coordinator_bind_address="{address}")
-        td.save(run(40, "fast"), "{folder}/{rank}.nc")
-        changes = dict(only=["small_on", "TD"], seeds=4, steps=50)
-        changes["report.sensitivity"] = []
-        td.run_study("survey_tables", "{folder}/study", changes=changes)
+        port = probe.getsockname()[1]
+    job = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
+    job |= {"JAX_COORDINATOR_PORT": str(port), "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}"}
+    code = f"""
+        from tdjax.cli.main import main
+        changes = ['only=["small_on", "TD"]', "seeds=4", "steps=50", "report.sensitivity=[]"]
+        command = ["run", "survey_tables", "--out", "{tmp_path}/study", "--distributed"]
+        assert main(command + ["--set=" + each for each in changes]) == 0
+        assert jax.process_count() == 2
+        td.save(run(40, "fast"), f"{tmp_path}/{{jax.process_index()}}.nc")
     """
-    processes = [
-        python(code.format(address=address, rank=rank, folder=tmp_path)) for rank in (0, 1)
-    ]
+    processes = [python(code, **job, SLURM_PROCID=rank, SLURM_LOCALID=rank) for rank in "01"]
     try:
         assert [each.wait(180) for each in processes] == [0, 0]
     finally:

@@ -1,6 +1,7 @@
 """The `tdjax` command. JAX loads only once there is work for it."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -21,11 +22,13 @@ _INTERRUPTED = 130
 def launch() -> None:
     """`main` as a process of its own, which it may configure, and leave without waiting."""
     if sys.argv[1:2] in (["run"], ["evaluate"]) and not {"-h", "--help"} & set(sys.argv):
+        gc.set_threshold(100_000)  # Tracing and plotting make many objects, and few cycles.
         keep_compiled_programs()
     code = main()
     if code == _INTERRUPTED:  # Threads may be deep in a compilation.
         sys.stderr.flush()
         os._exit(code)
+    gc.freeze()  # Python would otherwise search all those objects once more.
     sys.exit(code)
 
 

@@ -15,10 +15,11 @@ from tdjax.cli.design import at, check_layout, requests_of
 from tdjax.core.files import refuse_to_overwrite
 from tdjax.core.memory import check_fits
 from tdjax.core.progress import progress_bar
+from tdjax.core.versions import versions
 from tdjax.report.folder import OUTPUTS, write_report
-from tdjax.storage import save, versions
+from tdjax.storage import save
 from tdjax.sweep import checkpoint
-from tdjax.sweep.checkpoint import Pieces
+from tdjax.sweep.checkpoint import Identity, Pieces
 from tdjax.sweep.devices import wait_for_hosts
 from tdjax.sweep.labelled import labelled
 from tdjax.sweep.prepared import Sweep
@@ -70,7 +71,8 @@ def run_study(
             return _run(sweeps, Pieces(), notes, progress)
         with checkpoint.claim(folder):
             _protect(folder, overwrite)  # Another run may have finished here meanwhile.
-            identity = checkpoint.digest([[name, each.identity] for name, each in sweeps.items()])
+            parts = zip(*(each.identity for each in sweeps.values()))
+            identity = Identity(*(checkpoint.digest(list(sweeps), part) for part in parts))
             remedy = "choose another --out, or add --overwrite"
             pieces = checkpoint.open_pieces(folder / _PIECES, identity, remedy, overwrite)
             study = _run(sweeps, pieces, notes, progress)

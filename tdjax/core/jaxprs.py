@@ -137,6 +137,16 @@ class Program:
         result = jax.tree.structure(self.result)
         return repr((self._signature, steps, constants, self.outputs, result))
 
+    @property
+    def work(self) -> float:
+        """Roughly, the number of scalar operations. That of a loop is unknown."""
+        loops = any(step.name in ("scan", "while") for step in self.steps)
+        return math.inf if loops else sum(step.work for step in self.steps)
+
+    @property
+    def largest_product(self) -> int:
+        return max((step.work for step in self.steps if step.name == "dot_general"), default=0)
+
     def unflatten(self, leaves: Sequence[Any]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.result), leaves)
 

@@ -77,6 +77,9 @@ def _run_step(
     name, params = step.name, step.equation.params
     if name == "dot_general" and (hold or step.work < _LIBRARY_WORK):
         return [_dot(step, inputs, flags, lanes, hold)]
+    if name == "pow" and hold and not any(flags) and step.result.shape == ():
+        # A schedule's power is mostly 1, and the library's call costs a third of a cheap step.
+        return lax.cond(inputs[1] == 1, lambda: inputs[:1], lambda: step.bind(*inputs))
     if not any(flags):
         return step.bind(*inputs)
     shape = (*step.result.shape, lanes)

@@ -4,6 +4,7 @@ Each is probed, and what needs one has a fallback: a new JAX may cost speed, nev
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,15 +17,21 @@ from jaxtyping import Array
 from tdjax.core.jaxprs import Program
 from tdjax.core.lanes import POINTWISE
 
+_ALWAYS = (
+    ("xla_cpu_use_fusion_emitters", False),
+    # The engine compiles several programs at once, so splitting each one only adds work.
+    ("xla_cpu_parallel_codegen_split_count", 1),
+)
 _FOR_LOOPS = (
+    *_ALWAYS,
     ("xla_cpu_prefer_vector_width", 512),
     # The highest level unrolls loops over 32 lanes, and then fails to vectorise them.
     ("xla_backend_optimization_level", 2),
     # The fusions of this library cannot be emitted inside one native loop.
     ("xla_cpu_experimental_ynn_fusion_type", ""),
-    ("xla_cpu_use_fusion_emitters", False),
 )
-_FOR_SET_UP = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
+# Fewer operations than this run unoptimised in less time than optimising them takes.
+_WORTH_OPTIMISING = 5e7
 
 # Sorts, scatters, library products and custom calls need XLA's runtime, so they are not here.
 _EMITTED_INLINE = POINTWISE | frozenset(
@@ -35,6 +42,8 @@ _EMITTED_INLINE = POINTWISE | frozenset(
     remat2 reshape rev scan slice split squeeze stack threefry2x32 tile transpose unstack while
     xla_metadata_value""".split()  # noqa: SIM905
 )
+# Past this much work in one product, the library's kernels beat a native loop without lanes.
+LARGEST_INLINE_PRODUCT = 32 * 32
 
 
 class NotNative(Exception):
@@ -51,9 +60,10 @@ def jit(function: Callable[..., Any], **arguments: Any) -> Any:
     return jax.jit(function, compiler_options=_accepted(_FOR_LOOPS), **arguments)
 
 
-def quick_jit(function: Callable[..., Any], **arguments: Any) -> Any:
-    """An outermost `jax.jit` for work that takes longer to compile than to run."""
-    options = _accepted(_FOR_SET_UP) if on_cpu() else None
+def quick_jit(function: Callable[..., Any], work: float = math.inf, **arguments: Any) -> Any:
+    """An outermost `jax.jit` for `work` operations, which take longer to compile than to run."""
+    level = ("xla_backend_optimization_level", int(work > _WORTH_OPTIMISING))
+    options = _accepted((*_ALWAYS, level)) if on_cpu() else None
     return jax.jit(function, compiler_options=options, **arguments)
 
 
@@ -93,6 +103,8 @@ def _accepted(wanted: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
             return False
         return True
 
+    if accepted(dict(wanted)):
+        return dict(wanted)
     return {name: value for name, value in wanted if accepted({name: value})}
 
 

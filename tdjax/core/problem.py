@@ -28,6 +28,8 @@ class Stream(eqx.Module):
     """The inputs of one run, made piece by piece. `start` is the cursor before the first."""
 
     start: Any
+    # A stream with a loop over its steps is quicker seed by seed than under `vmap`.
+    sequential: ClassVar[bool] = True
 
     @abc.abstractmethod
     def take(self, cursor: Any, steps: int) -> tuple[Any, Any]:

@@ -27,8 +27,6 @@ from tdjax.core.stepping import take_step
 # Products want long blocks; the row updates of sparse features want ones that stay in cache.
 _BLOCK, _SPARSE_BLOCK = 1024, 32
 _PIECE_BYTES = 2**21
-# Past this much work in one product, the library's kernels beat a native loop.
-_LARGEST_INLINE = 64 * 64
 
 
 def scan(learner: Any, state: Any, stack: Any, traceless: bool) -> Any:
@@ -107,8 +105,7 @@ def _compiled(fast: bool) -> Callable[..., Any]:
             program = Program(
                 lambda s, t: take_step(learner, s, t, traceless), state, row(stack, 0)
             )
-            products = [step.work for step in program.steps if step.name == "dot_general"]
-            if fast and max(products, default=0) <= _LARGEST_INLINE:
+            if fast and program.largest_product <= native.LARGEST_INLINE_PRODUCT:
                 shared = [False] * len(program.inputs), [False] * len(program.outputs)
                 try:
                     return native.one_loop(

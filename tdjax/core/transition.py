@@ -127,15 +127,16 @@ def _check_values(fields: dict[str, Any], dtype: DTypeLike) -> None:
         if name == "next_features":  # Padding after a termination may hold anything.
             bad &= (known.get("discount", np.zeros(())) != 0)[..., None]
         refuse_rows(name, value, bad, remedy)
-    rules = {
-        "discount": (lambda x: (x < 0) | (x > 1), "A discount lies in [0, 1]."),
-        "target_prob": (lambda x: (x < 0) | (x > 1), "A probability lies in [0, 1]."),
-        "rho": (lambda x: x < 0, "A ratio of probabilities cannot be negative."),
-        "last": (lambda x: (x != 0) & (x != 1), "Use True or False."),
+    limits = {
+        "discount": (1, "A discount lies in [0, 1]."),
+        "target_prob": (1, "A probability lies in [0, 1]."),
+        "rho": (np.inf, "A ratio of probabilities cannot be negative."),
     }
-    for name, (is_bad, remedy) in rules.items():
-        if name in known:
-            refuse_rows(name, known[name], is_bad(known[name]), remedy)
+    for name, (most, remedy) in limits.items():
+        if name in known and not 0 <= known[name].min() <= known[name].max() <= most:
+            refuse_rows(name, known[name], (known[name] < 0) | (known[name] > most), remedy)
+    if "last" in known and (last := known["last"]).dtype != bool:
+        refuse_rows("last", last, (last != 0) & (last != 1), "Use True or False.")
 
 
 def _surely_finite(values: np.ndarray, largest: Any) -> bool:

@@ -14,7 +14,7 @@ from tdjax.sweep import loop, paths
 from tdjax.sweep.driver import settings_at, tasks_of
 from tdjax.sweep.job import Job, jobs_of
 from tdjax.sweep.outcome import conclude
-from tdjax.sweep.plan import Plan, fast_plan, setting_order
+from tdjax.sweep.plan import Plan, fast_plan, pays, setting_order
 from tdjax.sweep.request import Request, read_request
 
 
@@ -52,8 +52,8 @@ def _run(job: Job, request: Request) -> dict[str, Array]:
     options = (len(scoring.curve), not scoring.only_at_end)
     # Reverse mode keeps a state for each chunk, and for each step of one chunk.
     chunk = min(scoring.steps, max(64, min(1024, round(scoring.steps**0.5))))
-    if request.path == "fast":
-        plan = fast_plan(job, seeds, scoring.steps, scoring.share, 1)
+    plan = fast_plan(job, seeds, scoring.steps, scoring.share, 1)
+    if request.path == "fast" or (request.path == "auto" and pays(plan, job)):
         plan = plan._replace(
             groups=-(-seeds // plan.seeds), blocks=len(setting_order(plan, job.shape))
         )
@@ -71,7 +71,7 @@ def _run(job: Job, request: Request) -> dict[str, Array]:
         run, cursors = carry
         cursors, items = paths.take(world.scene.stream, marks.scene.stream, cursors, steps, False)
         at = scoring.marks(done + 1 + jnp.arange(steps))
-        return path.advance(loop.step_by_step, setting, world, run, items, at), cursors
+        return path.advance(loop.step_by_step, at, setting, world, run, items), cursors
 
     run = path.start(setting, world)
     at_start = path.finish(setting, world, run)["point"] if 0 in scoring.curve else None

@@ -1,20 +1,30 @@
 """The pieces of unfinished work, on disk. Each file appears whole or not at all."""
 
 import contextlib
+import functools
 import hashlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from tdjax.core.errors import InputError
 from tdjax.core.files import prepare_folder, replacing
+from tdjax.core.versions import versions
 
 FORMAT_VERSION = 1
+_ROUNDING = 1e-3
 _MANIFEST = "checkpoint.json"
+
+
+class Identity(NamedTuple):
+    """Digests of what was asked for, which no upgrade changes, and of the programs that do it."""
+
+    request: str
+    programs: str
 
 
 def digest(*parts: Any) -> str:
@@ -28,13 +38,18 @@ def digest(*parts: Any) -> str:
 
 
 class Pieces:
-    """Named sets of arrays in a folder; with no folder, nothing is kept."""
+    """Named sets of arrays in a folder; with no folder, nothing is kept.
 
-    def __init__(self, folder: Path | None = None, prefix: str = "piece") -> None:
-        self.folder, self._prefix = folder, prefix
+    They are `inherited` if other versions of tdjax or JAX wrote some of them.
+    """
+
+    def __init__(
+        self, folder: Path | None = None, prefix: str = "piece", inherited: bool = False
+    ) -> None:
+        self.folder, self._prefix, self.inherited = folder, prefix, inherited
 
     def within(self, name: object) -> "Pieces":
-        return Pieces(self.folder, f"{self._prefix}-{name}")
+        return Pieces(self.folder, f"{self._prefix}-{name}", self.inherited)
 
     def write(self, name: str, arrays: dict[str, Any]) -> None:
         if self.folder:
@@ -53,6 +68,20 @@ class Pieces:
     def remove(self, pattern: str = "*") -> None:
         for path in self._paths(pattern):
             path.unlink(missing_ok=True)
+
+    def check_repeat(self, kept: Any, repeated: Any, known: np.ndarray) -> None:
+        """Refuse inherited pieces unless running some again gave what they hold."""
+        sound = known & ~(kept["diverged"] & repeated["diverged"])
+        for name in repeated.keys() - {"diverged", "rounding"}:
+            old, new = (np.nan_to_num(each[name][sound]).astype(float) for each in (kept, repeated))
+            axes = tuple(range(1, old.ndim))
+            agree = np.abs(new - old).max(axes) <= _ROUNDING * np.abs(old).max(axes)
+            # A run on the edge of diverging magnifies rounding, so a few may differ.
+            if agree.sum() < 0.9 * len(agree):
+                raise InputError(
+                    f"Another version wrote the pieces in {self.folder}, and their {name} come out "
+                    "differently now. Finish with that version, or delete the folder to start anew."
+                )
 
     def _paths(self, pattern: str) -> list[Path]:
         return sorted(self.folder.glob(f"{self._prefix}-{pattern}.npz")) if self.folder else []
@@ -81,25 +110,44 @@ def is_unfinished(folder: Path) -> bool:
     return (_own(folder) / _MANIFEST).exists()
 
 
-def open_pieces(folder: Path, identity: str, remedy: str, discard: bool = False) -> Pieces:
+def open_pieces(folder: Path, identity: Identity, remedy: str, discard: bool = False) -> Pieces:
     """The pieces in a claimed folder, if they are of the work that `identity` names."""
     folder = _own(folder)
-    pieces, manifest = Pieces(folder), folder / _MANIFEST
-    wanted = {"format_version": FORMAT_VERSION, "identity": identity}
+    manifest = folder / _MANIFEST
+    wanted = {"format_version": FORMAT_VERSION, **identity._asdict(), "software": _software()}
     folder.mkdir(parents=True, exist_ok=True)
     for leftover in folder.glob(".*.partial.*"):
         leftover.unlink()
-    if manifest.exists() and manifest.read_text() == json.dumps(wanted):
-        return pieces
-    if manifest.exists() and not discard:
-        raise InputError(
-            f"{folder} holds pieces of other work: its settings, data, code or JAX differ. "
-            f"Run that again to finish it, or {remedy}."
-        )
-    pieces.remove()
+    if manifest.exists():
+        same = _same_entries(manifest, wanted)
+        if {"format_version", "request", "programs"} <= same:
+            return Pieces(folder)
+        # Other software traces the same request into other programs.
+        if {"format_version", "request"} <= same and "software" not in same and not discard:
+            return Pieces(folder, inherited=True)
+        if not discard:
+            raise InputError(
+                f"{folder} holds pieces of other work: its settings, data or code differ. "
+                f"Run that again to finish it, or {remedy}."
+            )
+    Pieces(folder).remove()
     with replacing(manifest) as path:
         path.write_text(json.dumps(wanted))
-    return pieces
+    return Pieces(folder)
+
+
+def _same_entries(manifest: Path, wanted: dict[str, Any]) -> set[str]:
+    try:
+        found = json.loads(manifest.read_bytes())
+        return {name for name, value in wanted.items() if found[name] == value}
+    except (ValueError, KeyError, TypeError):
+        return set()
+
+
+@functools.cache
+def _software() -> str:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return digest(versions(), [path.read_bytes() for path in sources])
 
 
 def clear(folder: Path) -> None:

@@ -94,7 +94,7 @@ def run_tasks(
                 saved_at = time.monotonic()
             cursors, items = kernels.take(world.scene.stream, cursors)
             before = run
-            run = kernels.advance(setting, world, run, items, scoring.stops(done, plan.chunk))
+            run = kernels.advance(scoring.stops(done, plan.chunk), setting, world, run, items)
             # One call in flight keeps the core busy; more would queue up their inputs.
             before.total.block_until_ready()
             tick(runs * min(plan.chunk, scoring.steps - done))

@@ -1,12 +1,12 @@
 """A job's compiled programs, on the best path that will take it."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from tdjax.core import native
 from tdjax.core.jaxprs import Program
@@ -15,7 +15,7 @@ from tdjax.sweep import loop, paths
 from tdjax.sweep.cache import cached
 from tdjax.sweep.devices import local_devices
 from tdjax.sweep.job import Job, Setting
-from tdjax.sweep.plan import Plan, fast_plan, plain_plan
+from tdjax.sweep.plan import Plan, fast_plan, pays, plain_plan
 from tdjax.sweep.request import Request
 
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"}
@@ -55,6 +55,8 @@ def compile_job(job: Job, request: Request, workers: int) -> Kernels:
         return plain()
     sizes = (seeds, scoring.steps, scoring.share, workers)
     plan = cached(("plan", *job.key, job.shape, sizes), lambda: fast_plan(job, *sizes))
+    if request.path == "auto" and not pays(plan, job):
+        return plain()
     kernels = cached(("kernels", *job.key, plan, options), lambda: fast(plan))
     if isinstance(kernels, str):
         return plain()._replace(
@@ -78,10 +80,11 @@ def _compile(job: Job, request: Request, path: paths.Path) -> Kernels:
         return path.start(setting, world), paths.first_cursors(world, marks, seeds)
 
     cpu = native.on_cpu() and plan.devices == 1
+    one_by_one = cpu and world.scene.stream.sequential
     advancing = functools.partial(path.advance, loop.between_stops)
 
     def take(stream: Any, cursors: Any) -> Any:
-        return paths.take(stream, marks.scene.stream, cursors, plan.chunk, cpu)
+        return paths.take(stream, marks.scene.stream, cursors, plan.chunk, one_by_one)
 
     if plan.devices > 1:  # Compiled at the first call, for the way that its inputs are sharded.
         return Kernels(
@@ -100,20 +103,20 @@ def _compile(job: Job, request: Request, path: paths.Path) -> Kernels:
         return _ahead(jax.jit(take), world.scene.stream, cursors)
 
     jit = native.jit if plan.lanes else jax.jit
+    programs, runs = job.programs, len(request.seeds) * math.prod(job.shape)
     with full_precision():
-        starting = native.quick_jit(begin).trace(setting, world)
+        starting = native.quick_jit(begin, runs * programs.start.work).trace(setting, world)
         run, cursors = starting.out_info
         items = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct((seeds, plan.chunk, *x.shape), x.dtype),
             job.programs.item,
         )
         stops = request.scoring.stops(0, plan.chunk)
-        advance = _ahead(
-            jit(advancing), setting, world, run, items, jax.tree.map(np.asarray, stops)
-        )
+        advance = _ahead(jit(advancing), stops, setting, world, run, items)
         taking = cached(("take", job.stream_key, seeds, plan.chunk), compile_take)
-        finish = _ahead(native.quick_jit(path.finish), setting, world, run)
-        programs, in_loop = job.programs, [job.programs.step] + [job.programs.score] * path.scored
+        finishing = native.quick_jit(path.finish, runs * programs.finish.work)
+        finish = _ahead(finishing, setting, world, run)
+        in_loop = [programs.step] + [programs.score] * path.scored
         start = _alone(starting.lower().compile(), programs.start)
         return Kernels(
             plan, start, taking, _alone(advance, *in_loop), _alone(finish, programs.finish)

@@ -51,7 +51,8 @@ def sweep(
         curve: steps at which to keep the error too: a list, or "log" or "linear" spacing.
         points: how many steps "log" and "linear" ask for.
         weights: θ₀ for every run, or a function of (key, shape) that draws it for each seed.
-        path: "fast" is the CPU path, "plain" is `vmap` of `scan`, "auto" picks by the device.
+        path: "fast" is the CPU path, and "plain" is `vmap` of `scan`. "auto" takes the plain
+            one on an accelerator, and for learners with large matrices.
         checkpoint: a folder for finished pieces. After an interruption the same call resumes.
         progress: whether to show a bar for long work in a terminal or notebook.
 

@@ -1,5 +1,6 @@
 """The loop over the steps of one chunk. It works alike on one run and on a block of lanes."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from tdjax.core.scans import row
 from tdjax.sweep.scoring import Stops
 
 Step = Callable[[Any, Any], Any]
+Wrap = Callable[[Callable[[], Any]], Any]  # Calls a loop, perhaps as native code.
 Score = Callable[[Any], tuple[Array, Array]]  # For the window, and for the curve.
 
 
@@ -44,7 +46,7 @@ def between_stops(
     run: Run,
     items: Any,
     stops: Stops,
-    wrap: Callable[[Callable[[], Any]], Any] = lambda loop: loop(),
+    wrap: Wrap = operator.call,
 ) -> Run:
     """Step without a pause from each stop to the next. The stops are data, so none recompiles."""
 

@@ -5,6 +5,7 @@ with (groups × seeds). Between calls each keeps its runs in its own layout.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,7 @@ from tdjax.core import native
 from tdjax.core.jaxprs import Program
 from tdjax.core.lanes import run_lanes
 from tdjax.sweep.job import Programs, Setting
-from tdjax.sweep.loop import Run
+from tdjax.sweep.loop import Run, Wrap
 from tdjax.sweep.plan import Plan
 from tdjax.sweep.world import SEED, World, marked
 
@@ -40,9 +41,6 @@ class Path:
     def call(self, program: Program, result_marks: Any, *arguments: Any) -> Any:
         return program(*arguments)
 
-    def loop(self, loop: Callable[..., Run]) -> Run:
-        return loop()
-
     def by_run(self, results: Any) -> Any:
         return results
 
@@ -54,15 +52,9 @@ class Path:
 
         return self.over(start, self.run_marks, setting, world)
 
-    def advance(
-        self,
-        loop: Callable[..., Run],
-        setting: Setting,
-        world: World,
-        run: Run,
-        items: Any,
-        at: Any,
-    ) -> Run:
+    def advance(self, loop: Callable[..., Run], at: Any, *arguments: Any, **how: Any) -> Run:
+        """Take (setting, world, run, items) through one chunk, scoring `at` the steps given."""
+
         def advance(setting: Setting, world: World, run: Run, items: Any) -> Run:
             step = functools.partial(
                 self.call, self.programs.step, self.marks.state, setting, world
@@ -70,11 +62,9 @@ class Path:
             score = functools.partial(
                 self.call, self.programs.score, (_EVERY_AXIS,) * 2, setting, world
             )
-            return self.loop(
-                functools.partial(loop, step, score if self.scored else None, run, items, at)
-            )
+            return loop(step, score if self.scored else None, run, items, at)
 
-        return self.over(advance, self.run_marks, setting, world, run, items)
+        return self.over(advance, self.run_marks, *arguments, **how)
 
     def finish(self, setting: Setting, world: World, run: Run) -> dict[str, Any]:
         """Results that lead with the axes (seed, setting)."""
@@ -126,15 +116,21 @@ class LanePath(Path):
         hold = native.hold if in_loop else None
         return run_lanes(program, arguments, varies, wanted, self.plan.lanes, hold)
 
-    def loop(self, loop: Callable[..., Run]) -> Run:
+    def advance(self, loop: Callable[..., Run], at: Any, *arguments: Any, **how: Any) -> Run:
         if not self.outermost:
-            return loop()
+            return super().advance(loop, at, *arguments)
         try:
-            return native.one_loop(loop)
+            return super().advance(loop, at, *arguments, wrap=native.one_loop)
         except native.NotNative:  # Perhaps only the score is at fault.
-            return loop(wrap=native.one_loop)
+            return super().advance(functools.partial(loop, wrap=native.one_loop), at, *arguments)
 
-    def over(self, function: Callable[..., Any], result_marks: Any, *arguments: Any) -> Any:
+    def over(
+        self,
+        function: Callable[..., Any],
+        result_marks: Any,
+        *arguments: Any,
+        wrap: Wrap = operator.call,
+    ) -> Any:
         plan = self.plan
         setting, world, *rest = arguments
         run, items = rest + [None] * (2 - len(rest))
@@ -155,7 +151,7 @@ class LanePath(Path):
                     *(Setting(swept, setting.fixed), world, run, items)[: len(arguments)]
                 )
 
-            return _map(block, plan.blocks, swept, run)
+            return wrap(lambda: _map(block, plan.blocks, swept, run))
 
         return _map(group, plan.groups, own, run)
 
@@ -163,7 +159,8 @@ class LanePath(Path):
         """Move the leading axis to the lanes, or drop it where they all share one value."""
         if not mark & self.plan.lane_axes:
             return values[0]
-        values = values.at[index].get(mode="promise_in_bounds")
+        if not np.array_equal(index, np.arange(len(values))):
+            values = values.at[index].get(mode="promise_in_bounds")
         return jnp.moveaxis(values, 0, -1)
 
     def by_run(self, results: Any) -> Any:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from tdjax.core.jaxprs import Program
+from tdjax.core.native import LARGEST_INLINE_PRODUCT
 from tdjax.sweep.job import Job
 from tdjax.sweep.world import SEED
 
@@ -19,6 +20,7 @@ from tdjax.sweep.world import SEED
 _FEWEST_LANES = 32
 _MOST_LANES = 128
 _CACHE_BYTES = 512 * 1024
+_LARGEST_MATRIX = 160 * 160
 _CALL_NS = 5e7
 _CHUNK_BYTES = 4 * 2**20
 # No large power of two: rows that far apart would fight over the same cache sets.
@@ -80,6 +82,14 @@ def fast_plan(job: Job, seeds: int, steps: int, scored: float, workers: int) -> 
     return plan._replace(groups=_even(groups, room, workers), blocks=per_task, chunk=chunk)
 
 
+def pays(plan: Plan, job: Job) -> bool:
+    """Whether lanes beat `vmap`, which keeps one large matrix in cache and calls the library."""
+    matrices = [leaf.size for leaf in jax.tree.leaves(job.programs.state) if leaf.ndim > 1]
+    if not plan.lane_axes and job.programs.step.largest_product > LARGEST_INLINE_PRODUCT:
+        return False
+    return max(matrices, default=0) <= _LARGEST_MATRIX
+
+
 def plain_plan(job: Job, seeds: int, steps: int, workers: int, cpu: bool, devices: int) -> Plan:
     """As many runs at once as there is room for, and a share for each worker."""
     costs, settings = _Costs(job, 0), math.prod(job.shape)
@@ -107,6 +117,8 @@ def _lane_plans(job: Job, seeds: int) -> list[Plan]:
             shapes += [(part, width) for part in _parts(seeds, _MOST_LANES // width) if part > 1]
             for some_seeds, settings in shapes:
                 lanes = max(_FEWEST_LANES, -(-some_seeds * settings // vector) * vector)
+                if settings == 1 and lanes - some_seeds < vector:
+                    some_seeds = lanes  # Sampling a seed twice costs less than padding its data.
                 plans.append(Plan(lanes, mark | (SEED * (some_seeds > 1)), some_seeds, settings))
     return [plan for plan in plans if plan.lane_axes or plan.lanes == 1]
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,12 +11,13 @@ import numpy as np
 from tdjax.core.jaxprs import plain_data
 from tdjax.core.memory import check_fits
 from tdjax.core.precision import full_precision
-from tdjax.sweep.checkpoint import Pieces, digest
+from tdjax.sweep.checkpoint import Identity, Pieces, digest
 from tdjax.sweep.devices import agreed, merge_hosts
 from tdjax.sweep.driver import Task, count_workers, run_tasks, tasks_of
 from tdjax.sweep.job import Job, jobs_of
 from tdjax.sweep.kernels import Kernels, compile_job
 from tdjax.sweep.outcome import conclude, result_shapes
+from tdjax.sweep.recorded import Recorded
 from tdjax.sweep.request import Request
 from tdjax.sweep.threads import in_threads
 
@@ -39,20 +40,15 @@ class Sweep:
         check_fits(self.runs, self.bytes * copies, f", most of it for {most}")
 
     @functools.cached_property
-    def identity(self) -> str:
-        """A digest of all that decides the result."""
+    def identity(self) -> Identity:
         request = self.request
-        jobs = [
-            [
-                job.identity,
-                job.fixed,
-                [np.asarray(request.grid[name].values, float) for name in job.swept],
-            ]
-            for _, job in self.jobs
-        ]
-        data = jax.tree.map(plain_data, self.jobs[0][1].world_arguments)
-        return digest(
-            list(request.grid), request.shape, request.seeds, tuple(request.scoring), jobs, data
+        values = [np.asarray(axis.values, float) for axis in request.grid.values() if axis.numeric]
+        kinds = [[job.learner_name, str(job.metric_name), str(job.dtype)] for _, job in self.jobs]
+        data = digest(jax.tree.map(plain_data, self.jobs[0][1].world_arguments))
+        asked = (list(request.grid), request.shape, values, request.seeds, tuple(request.scoring))
+        return Identity(
+            digest(asked, kinds, data if isinstance(request.problem, Recorded) else ""),
+            digest([[job.identity, job.fixed] for _, job in self.jobs], data),
         )
 
     def compile(self) -> list[Kernels]:
@@ -78,7 +74,7 @@ class Sweep:
             )
         fallback = " ".join(sorted({each.fallback for each in kernels} - {""}))
         return merge_hosts(results, filled), {
-            "path": "plain" if fallback else request.path,
+            "path": "fast" if all(each.plan.lanes for each in kernels) else "plain",
             "fallback": fallback,
             "unbatched": ", ".join(
                 name for name in request.grid if name not in self.jobs[0][1].swept
@@ -98,27 +94,35 @@ class Sweep:
         def places(task: Task) -> Any:
             return np.ix_(settings[task.settings], task.seeds)
 
-        def keep(task: Task, raw: dict[str, np.ndarray]) -> None:
-            for name, values in conclude(
-                raw, self.request, job.metric_name is not None, np
-            ).items():
+        def keep(task: Task, outcome: dict[str, np.ndarray]) -> None:
+            for name, values in outcome.items():
                 results[name][places(task)] = values.swapaxes(0, 1)
             filled[places(task)] = True
+
+        def outcomes(tasks: list[Task], tick: Callable[[int], Any]) -> Iterator[Any]:
+            for task, raw in run_tasks(job, kernels, self.request, tasks, tick, pieces):
+                yield task, conclude(raw, self.request, job.metric_name is not None, np)
 
         for piece in pieces.read("done-*"):
             keep(Task(piece.pop("_seeds"), piece.pop("_settings")), piece)
         tasks = tasks_of(kernels.plan, job.shape, len(self.request.seeds))
         tasks = tasks[jax.process_index() :: jax.process_count()]
+        if pieces.inherited:
+            pieces.remove("open-*")
+            begun = [task for task in tasks if filled[places(task)].any()]
+            for task, outcome in outcomes(begun[:1] + begun[1:][-1:], lambda _: None):
+                kept = {name: results[name][places(task)].swapaxes(0, 1) for name in outcome}
+                pieces.check_repeat(kept, outcome, filled[places(task)].T)
         todo = [task for task in tasks if not filled[places(task)].all()]
         tick(
             self.request.scoring.steps
             * (len(settings) * filled.shape[1] - sum(t.runs for t in todo))
         )
-        for task, raw in run_tasks(job, kernels, self.request, todo, tick, pieces):
-            keep(task, raw)
+        for task, outcome in outcomes(todo, tick):
+            keep(task, outcome)
             if pieces.folder:
                 name = task.name(kernels.plan)
                 pieces.write(
-                    f"done-{name}", raw | {"_seeds": task.seeds, "_settings": task.settings}
+                    f"done-{name}", outcome | {"_seeds": task.seeds, "_settings": task.settings}
                 )
                 pieces.remove(f"open-{name}")

@@ -1,11 +1,10 @@
 """A stack of transitions, as a problem."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from tdjax.core.problem import Problem, Stream, beyond
@@ -18,24 +17,15 @@ from tdjax.core.transition import Transition, as_stack
 class Replay(Stream):
     data: Transition
     row: Int[Array, ""]
+    sequential: ClassVar[bool] = False
 
     def take(self, cursor: Int[Array, ""], steps: int) -> tuple[Array, Transition]:
+        at = cursor + jnp.arange(steps, dtype=cursor.dtype)
+
         def gather(field: Array) -> Array:  # It clips steps past the end, which are never run.
-            return field.at[self.row, cursor + jnp.arange(steps, dtype=cursor.dtype)].get(
-                mode="clip"
-            )
+            return field.at[self.row, at].get(mode="clip", wrap_negative_indices=False)
 
-        def cut(field: Array) -> Array:
-            start = (self.row.astype(cursor.dtype), cursor, cursor * 0)[: field.ndim]
-            return lax.dynamic_slice(field, start, (1, steps, *field.shape[2:]))[0]
-
-        def read(how: Any) -> Any:
-            return lambda: jax.tree.map(how, self.data)
-
-        length = jnp.shape(self.data.reward)[1]
-        if length < steps:
-            return cursor + steps, read(gather)()
-        return cursor + steps, lax.cond(cursor + steps <= length, read(cut), read(gather))
+        return cursor + steps, jax.tree.map(gather, self.data)
 
 
 class Recorded(Problem):

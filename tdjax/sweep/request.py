@@ -70,8 +70,8 @@ def read_request(
         for setting in settings_of(kinds):
             problem.check(make(**setting))
     window = problem.default_window if window is None else window
-    if path == "auto":
-        path = "fast" if on_cpu() else "plain"
+    if path == "auto" and not on_cpu():
+        path = "plain"
     scoring = read_scoring(steps, window, curve, points)
     return Request(make, axes, problem, seeds, scoring, metric, weights, path)
 

@@ -18,27 +18,18 @@ def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _as_the_caller(work: Callable[[Item], Value]) -> Callable[[Item], tuple[Item, Value]]:
-    """JAX's context managers hold for one thread, so carry over those that decide a result."""
+def in_threads(
+    work: Callable[[Item], Value], items: Iterable[Item], workers: int
+) -> Iterator[tuple[Item, Value]]:
+    """Each item with `work(item)`, in the order that they end. Only a few are begun ahead."""
+    # JAX's context managers hold for one thread, so carry over those that decide a result.
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
 
     def call(item: Item) -> tuple[Item, Value]:
         with jax.enable_x64(x64), jax.default_device(device), full_precision():
             return item, work(item)
 
-    return call
-
-
-def in_threads(
-    work: Callable[[Item], Value], items: Iterable[Item], workers: int
-) -> Iterator[tuple[Item, Value]]:
-    """Each item with `work(item)`, in the order that they end. Only a few are begun ahead."""
-    call, pool, waiting, running = (
-        _as_the_caller(work),
-        ThreadPoolExecutor(workers),
-        iter(items),
-        set(),
-    )
+    pool, waiting, running = ThreadPoolExecutor(workers), iter(items), set()
     try:
         while True:
             more = itertools.islice(waiting, 2 * workers - len(running))
