@@ -46,8 +46,8 @@ def test_every_layout_gives_the_same_steps(shapes):
     )
     assert rows(padded) == expected(shapes)
 
-    here, timeouts = np.concatenate(left), np.concatenate([x == x[-1] for x in left])
-    flat = (here, -here, timeouts & np.repeat(terminated, lengths), timeouts)
+    here, truncated = np.concatenate(left), np.concatenate([x == x[-1] for x in left])
+    flat = (here, -here, truncated & np.repeat(terminated, lengths), truncated)
     whole = td.data.from_flat(*flat, next_observations=here + 1, rho=here + 0.5, discount=0.5)
     assert rows(whole) == expected(shapes)
     if wanted := expected(shapes, drop_cut_steps=True):
@@ -69,10 +69,10 @@ def test_a_terminal_observation_never_reaches_the_feature_map():
 
 
 def test_the_end_of_a_flat_log_is_a_timeout_and_the_flags_are_left_alone():
-    timeouts = np.zeros(3, bool)
-    data = td.data.from_flat([1, 2, 3], [[4], [5], [NAN]], False, timeouts, discount=0.5)
+    truncated = np.zeros(3, bool)
+    data = td.data.from_flat([1, 2, 3], [[4], [5], [NAN]], False, truncated, discount=0.5)
     assert rows(data) == [(1, 4, 2, 1, False), (2, 5, 3, 1, True)]
-    assert not timeouts.any()
+    assert not truncated.any()
 
 
 def test_an_unmarked_jump_cuts_the_trace():
@@ -112,17 +112,17 @@ def test_bad_episodes(change, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"timeouts": None}, "timeouts=False"),
-        ({"terminals": None}, "terminals=False"),
-        ({"terminals": [0, 0.5, 0]}, "0.5 at row 1"),
+        ({"truncated": None}, "truncated=False"),
+        ({"terminated": None}, "terminated=False"),
+        ({"terminated": [0, 0.5, 0]}, "0.5 at row 1"),
         ({"rewards": [0, 0]}, r"shape \(3,\)"),
         ({"rewards": [0, 0, NAN]}, "nan at row 2"),
         ({"next_observations": [1, NAN, 3]}, "next_observations holds nan at row 1"),
         ({"next_observations": [1, 2]}, "same shape"),
-        ({"terminals": False, "timeouts": True}, "Give next_observations"),
+        ({"terminated": False, "truncated": True}, "Give next_observations"),
     ],
 )
 def test_bad_flat_arrays(change, message):
-    good = {"observations": [0, 1, 2], "rewards": [0, 0, 0], "terminals": [0, 0, 1]}
+    good = {"observations": [0, 1, 2], "rewards": [0, 0, 0], "terminated": [0, 0, 1]}
     with pytest.raises(InputError, match=message):
-        td.data.from_flat(**good | {"timeouts": [1, 0, 0], "discount": 0.9} | change)
+        td.data.from_flat(**good | {"truncated": [1, 0, 0], "discount": 0.9} | change)

@@ -87,8 +87,8 @@ def test_each_map_holds_three_states_and_predicts_after_loading(kind, tmp_path):
         log,
         state=None,
         features="x",
-        map=kind,
-        size={"fourier": 8}.get(kind),
+        feature_map=kind,
+        map_size={"fourier": 8}.get(kind),
         lam=0.5,
         out=tmp_path,
     )
@@ -134,7 +134,7 @@ def test_doubts_are_said():
     with pytest.raises(td.InputError, match="no episode terminates"):
         evaluate(simulate(0, 5, limit=1), discount=1)
     with pytest.raises(td.InputError, match="at most 2,000"):
-        evaluate(simulate(0, 5), state=None, features="x", map="rbf", size=5000)
+        evaluate(simulate(0, 5), state=None, features="x", feature_map="rbf", map_size=5000)
 
 
 def test_the_command(tmp_path, capsys):

@@ -307,7 +307,7 @@ def test_shuffled_episodes_come_back(episodes, data):
 def test_flags_are_the_options_and_import_little():
     parser = argparse.ArgumentParser()
     add_table_flags(parser)
-    options = set(inspect.signature(read_table).parameters) - {"source"}
+    options = set(inspect.signature(read_table).parameters) - {"log"}
     assert set(vars(parser.parse_args([]))) == options
     assert table_options(parser.parse_args(["--time-limit", "5"])) == {"time_limit": 5}
     code = "import sys, tdjax.cli.table_flags; assert not {'numpy', 'jax'} & set(sys.modules)"

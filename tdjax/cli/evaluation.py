@@ -21,8 +21,8 @@ def evaluate(
     *,
     discount: float,
     lam: float | None = None,
-    map: Literal["linear", "polynomial", "rbf", "tiles", "fourier"] = "linear",
-    size: int | None = None,
+    feature_map: Literal["linear", "polynomial", "rbf", "tiles", "fourier"] = "linear",
+    map_size: int | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     **columns: Any,
@@ -35,9 +35,9 @@ def evaluate(
         log: a DataFrame, or a CSV, Parquet or JSON Lines file.
         discount: γ.
         lam: λ; by default chosen by cross-validation over episodes.
-        map: the feature map for the scaled columns. A constant is always added.
-        size: the polynomial's degree, the bumps or tiles along each column, or the number of
-            Fourier features.
+        feature_map: what to make of the scaled columns. A constant is always added.
+        map_size: the polynomial's degree, the bumps or tiles along each column, or the number
+            of Fourier features.
         out: a folder for the report and the estimate, which `td.load` opens.
         overwrite: whether to replace earlier results in `out`.
         columns: how to read the table, as in `td.data.from_table`.
@@ -49,7 +49,7 @@ def evaluate(
     table = read_table(log, **columns)
     if folder:
         prepare_folder(folder)
-    found = evaluate_log(table, discount, lam, map, size)
+    found = evaluate_log(table, discount, lam, feature_map, map_size)
     if folder:
         save(found.estimate, folder / "estimate.nc", overwrite=overwrite)
         with replacing(folder / "evaluation.json") as path:

@@ -1,6 +1,7 @@
 """The `tdjax` command. JAX loads only once there is work for it."""
 
 import argparse
+import functools
 import gc
 import io
 import os
@@ -8,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import tdjax
 from tdjax.cli import config
@@ -53,10 +55,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="tdjax", description="Linear TD learning in JAX.")
+    # A shortened flag would stop working once a longer one shares its start.
+    strict: Any = functools.partial(argparse.ArgumentParser, allow_abbrev=False)
+    parser = strict(prog="tdjax", description="Linear TD learning in JAX.")
     parser.add_argument("--version", action="version", version=f"tdjax {tdjax.__version__}")
     parser.set_defaults(resumes="")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", parser_class=strict)
 
     run = commands.add_parser("run", help="run a study, and write its results and report")
     run.add_argument("config", metavar="CONFIG", help="a TOML file, or a name from `tdjax list`")
@@ -79,9 +83,13 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--discount", type=float, required=True, metavar="G", help="in [0, 1]")
     evaluate.add_argument("--lam", type=float, help="lambda (default: by cross-validation)")
     maps = ("linear", "polynomial", "rbf", "tiles", "fourier")
-    evaluate.add_argument("--map", choices=maps, default="linear", help="the feature map")
     evaluate.add_argument(
-        "--size", type=int, help="its degree, bumps or tiles for each column, or Fourier features"
+        "--feature-map", choices=maps, default="linear", help="what to make of the columns"
+    )
+    evaluate.add_argument(
+        "--map-size",
+        type=int,
+        help="its degree, bumps or tiles for each column, or Fourier features",
     )
     evaluate.add_argument("--json", action="store_true", help="print the result as JSON")
     evaluate.add_argument("--out", metavar="DIR", help="write a report and the estimate here")
@@ -129,7 +137,7 @@ def _evaluate(options: argparse.Namespace) -> None:
 
     own = {
         name: getattr(options, name)
-        for name in ("discount", "lam", "map", "size", "out", "overwrite")
+        for name in ("discount", "lam", "feature_map", "map_size", "out", "overwrite")
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TdjaxWarning)  # They are part of what is printed.

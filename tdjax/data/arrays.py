@@ -76,8 +76,8 @@ def from_episodes(
 def from_flat(
     observations: Any,
     rewards: Any,
-    terminals: Any = None,
-    timeouts: Any = None,
+    terminated: Any = None,
+    truncated: Any = None,
     *,
     discount: float,
     next_observations: Any = None,
@@ -89,8 +89,8 @@ def from_flat(
     Args:
         observations: where each step starts.
         rewards: what each step earns.
-        terminals: required. True where a step ends its episode naturally; False for none.
-        timeouts: required. True where an episode is cut off after the step; False for none. The
+        terminated: required. True where a step ends its episode naturally; False for none.
+        truncated: required. True where an episode is cut off after the step; False for none. The
             last row counts as one. Where both flags are set, the step terminates.
         discount: γ.
         next_observations: where each step leads. By default that is the next row, so a step
@@ -103,7 +103,7 @@ def from_flat(
     >>> print(data.features[:, 0], data.discount, data.last)
     [1. 7.] [0.5 0. ] [ True  True]
     """
-    for name, value in {"terminals": terminals, "timeouts": timeouts}.items():
+    for name, value in {"terminated": terminated, "truncated": truncated}.items():
         if value is None:
             raise InputError(
                 f"Without {name}, the arrays do not say where and how episodes end. Give a flag "
@@ -113,8 +113,8 @@ def from_flat(
     rows = len(here)
     rewards = _column("rewards", rewards, rows)
     rho = np.ones(rows) if rho is None else _column("rho", rho, rows)
-    terminated = _flags("terminals", terminals, rows, "row")
-    truncated = _flags("timeouts", timeouts, rows, "row")
+    terminated = _flags("terminated", terminated, rows, "row")
+    truncated = _flags("truncated", truncated, rows, "row")
     truncated[-1] = True
     truncated &= ~terminated
     if next_observations is None:
@@ -258,8 +258,8 @@ def _unmarked_ends(
     if unmarked.any():
         warnings.warn(
             f"next_observations differs from the following row's observation at {unmarked.sum()} "
-            f"rows that end no episode, first at row {unmarked.argmax()}. They count as timeouts. "
-            "Check that the rows are in order, or mark these in timeouts.",
+            f"rows that end no episode, first at row {unmarked.argmax()}. They count as truncated. "
+            "Check that the rows are in order, or mark these in truncated.",
             TdjaxWarning,
             stacklevel=3,
         )

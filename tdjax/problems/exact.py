@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from tdjax.core.checks import is_traced
 from tdjax.core.errors import InputError
+from tdjax.core.linear import least_norm
 from tdjax.core.precision import full_precision, like, precise_jit
 
 if TYPE_CHECKING:
@@ -82,13 +83,9 @@ def state_weights(mdp: "FiniteMDP", weighted: bool) -> Float[Array, " state"]:
     return live / live.sum()
 
 
-def least_norm(matrix: Array, vector: Array) -> Array:
-    return jnp.linalg.lstsq(matrix, vector)[0]
-
-
 def project(mdp: "FiniteMDP", targets: Array, weighted: bool) -> Float[Array, " feature"]:
     root = jnp.sqrt(state_weights(mdp, weighted))
-    return least_norm(root[:, None] * mdp.features, root * targets)
+    return jnp.linalg.lstsq(root[:, None] * mdp.features, root * targets)[0]
 
 
 @precise_jit
@@ -104,7 +101,7 @@ def td_system(
 
 
 def fixed_point(mdp: "FiniteMDP", lam: ArrayLike) -> Float[Array, " feature"]:
-    return least_norm(*td_system(mdp, lam))
+    return least_norm(*td_system(mdp, lam)).value
 
 
 def ratios(mdp: "FiniteMDP") -> Float[Array, "state action"]:
@@ -146,7 +143,7 @@ def residual_limit(mdp: "FiniteMDP", lam: ArrayLike, weighting: str) -> Float[Ar
         vector += ahead.T @ (chance * rho * target).sum((0, 1)) - later_row.T @ (
             arriving * later_target
         )
-        return least_norm(matrix, vector)
+        return least_norm(matrix, vector).value
 
 
 def squared_moves(mdp: "FiniteMDP") -> Float[Array, "state state"]:

@@ -196,15 +196,15 @@ class Concatenate(FeatureMap):
 class StateAction(eqx.Module):
     """φ(x) ⊗ onehot(action): the state's features in the block of that action, zeros elsewhere."""
 
-    features: FeatureMap
-    actions: int = eqx.field(static=True, converter=lambda count: check_count("actions", count))
+    feature_map: FeatureMap
+    num_actions: int = eqx.field(static=True, converter=lambda n: check_count("num_actions", n))
 
     @property
     def size(self) -> int:
-        return self.actions * self.features.size
+        return self.num_actions * self.feature_map.size
 
     def __call__(self, x: Any, action: Int[ArrayLike, "*batch"]) -> Features:
-        return in_block(self.features(x), action, self.actions)
+        return in_block(self.feature_map(x), action, self.num_actions)
 
 
 def in_block(features: Features, action: Int[ArrayLike, "*batch"], actions: int) -> Features:

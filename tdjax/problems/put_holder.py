@@ -26,12 +26,12 @@ from tdjax.problems.put import AmericanPut
 def _std_rms(estimate: Any, problem: "PutHolder") -> Float[Array, ""]:
     require(estimate, "std", "std_rms", "VarianceLSTD")
     true = jnp.sqrt(problem.put.moments(problem.points, problem.boundary)[1])
-    return jnp.sqrt(jnp.mean((estimate.std(problem.features(problem.points)).value - true) ** 2))
+    return jnp.sqrt(jnp.mean((estimate.std(problem.feature_map(problem.points)).value - true) ** 2))
 
 
 def _rms(estimate: Any, problem: "PutHolder") -> Float[Array, ""]:
     true = problem.put.moments(problem.points, problem.boundary)[0]
-    return jnp.sqrt(jnp.mean((estimate.value(problem.features(problem.points)) - true) ** 2))
+    return jnp.sqrt(jnp.mean((estimate.value(problem.feature_map(problem.points)) - true) ** 2))
 
 
 class PutHolder(Problem):
@@ -41,10 +41,11 @@ class PutHolder(Problem):
     features need only cover the states where the policy holds.
 
     Args:
-        features: a map of (price, time).
+        feature_map: a map of (price, time).
         put: the option; `AmericanPut()` by default.
         boundary: the policy; the optimal one by default.
-        low, high: the prices to start from and to score on.
+        low: the lowest price to start from and to score on.
+        high: the highest.
         starts: "uniform" starts at a uniform time, and a uniform price among those held then.
             "points" starts from each of the `points` in turn, as Monte Carlo needs.
 
@@ -52,7 +53,7 @@ class PutHolder(Problem):
         points: those states of a grid of 21 prices × all times at which the policy holds.
     """
 
-    features: FeatureMap
+    feature_map: FeatureMap
     put: AmericanPut
     boundary: Float[Array, " time"]
     prices: Float[Array, " 2"]
@@ -63,7 +64,7 @@ class PutHolder(Problem):
 
     def __init__(
         self,
-        features: FeatureMap,
+        feature_map: FeatureMap,
         put: AmericanPut | None = None,
         boundary: Any = None,
         *,
@@ -73,7 +74,7 @@ class PutHolder(Problem):
     ) -> None:
         check_choice("starts", starts, ("uniform", "points"))
         check_range("low", low, 0, high, above=True, below=True)
-        self.features, self.put, self.starts = features, put or AmericanPut(), starts
+        self.feature_map, self.put, self.starts = feature_map, put or AmericanPut(), starts
         boundary = self.put.optimal_boundary() if boundary is None else np.asarray(boundary)
         check_range("boundary", boundary, 0, high, below=True)
         if boundary.shape != (self.put.periods,):
@@ -84,7 +85,7 @@ class PutHolder(Problem):
 
     @property
     def num_features(self) -> int:
-        return self.features.size
+        return self.feature_map.size
 
     @property
     def dtype(self) -> np.dtype:
@@ -108,7 +109,7 @@ class PutHolder(Problem):
         return Transition(*map(np.concatenate, zip(*pieces)))
 
     def blew_up(self, estimate: Any, weights: Any, seed: Seed) -> Bool[Array, ""]:
-        return beyond(estimate, weights, self.features(self.points), jnp.ones((), self.dtype))
+        return beyond(estimate, weights, self.feature_map(self.points), jnp.ones((), self.dtype))
 
 
 class _Cursor(NamedTuple):
@@ -125,7 +126,7 @@ class _Paths(Stream):
 
     def take(self, cursor: _Cursor, steps: int) -> tuple[_Cursor, Transition]:
         cursor, raw = self.take_states(cursor, steps)
-        here, there = map(self.problem.features, (raw.features, raw.next_features))
+        here, there = map(self.problem.feature_map, (raw.features, raw.next_features))
         return cursor, raw._replace(features=here, next_features=there)
 
     def take_states(self, cursor: _Cursor, steps: int) -> tuple[_Cursor, Transition]:

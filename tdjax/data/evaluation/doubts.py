@@ -39,7 +39,7 @@ def doubts(
         )
         yield (
             "The fitted variance of the return came out negative. As for the standard deviation, "
-            f"{instead}. The features fit the return poorly: try a richer --map."
+            f"{instead}. The features fit the return poorly: try a richer --feature-map."
         )
     yield from _about_ratios(found, steps)
     if found["discount"] < 1:
@@ -55,7 +55,7 @@ def doubts(
             yield (
                 f"The estimate disagrees with the {found['baseline']['method']} one by more than "
                 "noise. The features probably cannot hold the value, and the interval does not "
-                "cover that bias. Try a richer --map, or --lam 1."
+                "cover that bias. Try a richer --feature-map, or --lam 1."
             )
     if plain.missing > 0.3:
         yield (

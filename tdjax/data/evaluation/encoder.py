@@ -37,13 +37,17 @@ class Encoder:
 
     @classmethod
     def of(cls, log: Log, kind: str, size: int | None) -> "Encoder":
-        check_choice("map", kind, DEFAULT_SIZES)
+        check_choice("feature_map", kind, DEFAULT_SIZES)
         observations = log.steps.observations
         if kind == "linear" and size is not None:
-            raise InputError("--size belongs to a feature map. Add --map, or leave it out.")
+            raise InputError(
+                "--map-size belongs to a feature map. Add --feature-map, or leave it out."
+            )
         if log.labels is not None:
             if kind != "linear":
-                raise InputError("Discrete states are one-hot, and take no --map. Leave it out.")
+                raise InputError(
+                    "Discrete states are one-hot, and take no --feature-map. Leave it out."
+                )
             base = int(np.bincount(observations).argmax())
             return cls(log.columns, "states", 1, [], [], log.labels, base)._checked()
         low, high = observations.min(0), observations.max(0)
@@ -52,7 +56,7 @@ class Encoder:
         else:
             centre, scale = observations.mean(0), np.array([x.std() for x in observations.T])
         size = check_count(
-            "size", DEFAULT_SIZES[kind] if size is None else size, 1 + (kind == "rbf")
+            "map_size", DEFAULT_SIZES[kind] if size is None else size, 1 + (kind == "rbf")
         )
         centre, scale = np.where(high > low, centre, low), np.where(high > low, scale, 1)
         return cls(log.columns, kind, size, centre.tolist(), scale.tolist())._checked()
@@ -135,7 +139,7 @@ class Encoder:
             remedy = (
                 "Merge states"
                 if self.labels
-                else "Use fewer columns, a smaller --size, or --map fourier"
+                else "Use fewer columns, a smaller --map-size, or --feature-map fourier"
             )
             raise InputError(
                 f"That makes {self.width:,} features, and evaluate solves for at most "

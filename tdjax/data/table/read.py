@@ -34,7 +34,7 @@ Source = pd.DataFrame | str | os.PathLike[str]
 
 
 def from_table(
-    source: Source,
+    log: Source,
     *,
     discount: float,
     feature_map: Callable[[Any], Any] | None = None,
@@ -46,14 +46,14 @@ def from_table(
     are, and discrete states are one-hot. `options` are those of `read_table`.
     """
     check_range("discount", discount, 0, 1)
-    log = read_table(source, **options)
-    if feature_map is None and log.labels is not None:
-        feature_map = OneHot(len(log.labels)).sparse
-    return log.steps.transitions(feature_map, discount)
+    table = read_table(log, **options)
+    if feature_map is None and table.labels is not None:
+        feature_map = OneHot(len(table.labels)).sparse
+    return table.steps.transitions(feature_map, discount)
 
 
 def read_table(
-    source: Source,
+    log: Source,
     *,
     features: Patterns | None = None,
     state: str | None = None,
@@ -78,16 +78,18 @@ def read_table(
     """Read a table with one row a step. The log's `notes` say how it was understood.
 
     Args:
-        features, next_features: names or glob patterns, as a list or separated by commas.
-        state, next_state: columns of discrete states, in place of features.
-        reward, episode, step, terminated, truncated, action, behavior_prob, target_prob:
-            columns, where their names are not the usual ones.
+        log: a DataFrame, or a CSV, Parquet or JSON Lines file.
+        features: names or glob patterns, as a list or separated by commas; `next_features` too.
+        state: a column of discrete states, in place of features; `next_state` too.
+        reward: its column, if the name is not a usual one. The same goes for `episode`, `step`,
+            `terminated`, `truncated`, `action`, `behavior_prob` and `target_prob`.
         order_by: in place of `step`, a column of times, which may have gaps.
         done: a column that marks each episode's end without saying which kind it is.
         ends: "terminated" or "truncated", for episodes whose end the table does not explain.
         time_limit: episodes with this many steps were cut off, and shorter ones terminated.
         reward_on: whether a row's reward is for "leaving" its state or "arriving" at it.
-        encoding, decimal: the code page and the decimal mark, where the file does not show them.
+        encoding: the code page, where the file does not show it.
+        decimal: the decimal mark, likewise.
     """
     _check_options(ends, time_limit, reward_on, decimal)
     for names, one, other in (
@@ -118,7 +120,7 @@ def read_table(
         as_text |= {text for key in label_keys for text in (key, "next" + key, key + "next")}
         as_text |= {name_key(next_state)} if next_state else set()
 
-    sheet = load(source, expected, as_text, encoding, decimal)
+    sheet = load(log, expected, as_text, encoding, decimal)
     roles = find_roles(sheet, given, observed)
     roles_note = len(sheet.notes)
     following = next_state if next_features is None else next_features

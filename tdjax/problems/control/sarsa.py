@@ -69,14 +69,14 @@ class Sarsa(Problem):
 
     Attributes:
         environment: see `Environment`.
-        features: a map of its observations. A random one is drawn anew for each seed.
+        feature_map: a map of its observations. A random one is drawn anew for each seed.
         epsilon: the chance of a random action: a number or a schedule.
         discount: what the learner is told. Average-reward learners ignore it.
         initial_spread: θ₀ is uniform within ± this, and drawn for each seed.
     """
 
     environment: Environment
-    features: FeatureMap
+    feature_map: FeatureMap
     epsilon: StepSize = eqx.field(converter=as_step_size, default=0.1)
     discount: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=1.0, kw_only=True)
     initial_spread: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.5, kw_only=True)
@@ -95,8 +95,8 @@ class Sarsa(Problem):
                 f"environment is a {type(self.environment).__name__}. Give an instance of a "
                 "subclass of td.Environment."
             )
-        if not isinstance(self.features, FeatureMap):
-            raise InputError("features must be a map of observations, from td.features.")
+        if not isinstance(self.feature_map, FeatureMap):
+            raise InputError("feature_map must be a map of observations, from td.features.")
         check_step_size("epsilon", self.epsilon)
         if not isinstance(self.epsilon, eqx.Module):
             check_range("epsilon", self.epsilon, 0, 1)
@@ -111,10 +111,10 @@ class Sarsa(Problem):
 
     @property
     def num_features(self) -> int:
-        return self.environment.num_actions * self.features.size
+        return self.environment.num_actions * self.feature_map.size
 
     def draw(self, seed: Seed = 0) -> "Sarsa":
-        return eqx.tree_at(lambda problem: problem.features, self, self.features.redraw(seed))
+        return eqx.tree_at(lambda problem: problem.feature_map, self, self.feature_map.redraw(seed))
 
     def stream(self, seed: Seed) -> Chance:
         sources = (random.source(seed, use) for use in (Use.STEPS, Use.RESTARTS))
@@ -164,7 +164,7 @@ class Sarsa(Problem):
     def _choose(
         self, weights: Array, situation: Any, done: Count, noise: Noise
     ) -> tuple[Array, Array]:
-        features = like(self.features(self.environment.observe(situation)), weights)
+        features = like(self.feature_map(self.environment.observe(situation)), weights)
         actions = self.environment.num_actions
         greedy = lax.argmax(weights.reshape(actions, -1) @ features, 0, jnp.int32)
         any_action = jnp.minimum((noise.action * actions).astype(jnp.int32), actions - 1)
