@@ -1,6 +1,5 @@
 """An evaluation in words and pictures."""
 
-import io
 import textwrap
 from pathlib import Path
 from typing import Any
@@ -75,7 +74,7 @@ def write_report(found: Any, name: str, folder: Path) -> None:
 def _figure(found: Any) -> bytes:
     from matplotlib.figure import Figure
 
-    from tdjax.report.style import new_axes
+    from tdjax.report.style import as_png, new_axes
 
     figure, plain = Figure((12, 3.6), layout="constrained"), found.baseline
     axes = [new_axes(ax) for ax in figure.subplots(1, 2 + bool(found.lam_errors))]
@@ -106,6 +105,4 @@ def _figure(found: Any) -> bytes:
         axes[2].plot(*zip(*found.lam_errors.items()), "o-", color="#0072B2")
         axes[2].plot(found.lam, found.lam_errors[found.lam], "k*", markersize=13)
         axes[2].set(title="Held-out error of the returns", xlabel="lambda (★ chosen)")
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    return buffer.getvalue()
+    return as_png(figure)

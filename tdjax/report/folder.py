@@ -1,7 +1,6 @@
 """The files that describe a study: its summary, plots and report."""
 
 import functools
-import io
 import itertools
 import json
 import re
@@ -78,7 +77,7 @@ def _panels(study: Any, draw: Callable[..., Any]) -> bytes:
     """A PNG with a panel for each case."""
     from matplotlib.figure import Figure
 
-    from tdjax.report.style import literal
+    from tdjax.report.style import as_png, literal
 
     columns = min(2, len(study.children))
     rows = -(-len(study.children) // columns)
@@ -89,6 +88,4 @@ def _panels(study: Any, draw: Callable[..., Any]) -> bytes:
         draw(dict(node.children), ax=figure.add_subplot(rows, columns, place)).set_title(
             literal(case)
         )
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    return buffer.getvalue()
+    return as_png(figure)

@@ -54,7 +54,7 @@ def curves(
             at = np.append(steps[~np.isfinite(values).all(0)], steps[-1])[:1]
             style.mark_edge(ax, at, "x", colour, _row(row, labelled))
         series.append(centre)
-        if style.looks_geometric(steps):
+        if steps[0] > 0 and np.median(steps) < steps[-1] / 4:
             ax.set_xscale("log")
     starts = [values[0] / np.nanmin(values) for values in series if np.nanmin(values) > 0]
     style.fit_scores(ax, series, _maximise(labelled), 30 * max([1, *filter(np.isfinite, starts)]))

@@ -1,12 +1,14 @@
 """How plots look: a colour for each learner, the scale of an axis, and marks for what is off it."""
 
-from collections import Counter
+import io
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 # The palette of Okabe and Ito without its faint yellow, then five of Paul Tol's muted colours.
@@ -16,22 +18,23 @@ _COLOURS = (
 )
 _MARKERS = "osD^v<>ph*PX"
 _DASHES = ("-", "--", "-.", ":")
-_slots: dict[str, int] = {}
+# A colour each for the built-in learners. Two that share one are seldom in the same plot.
+_SHARES = """TD AverageTD VarianceTD | TDC ImplicitAverageTD | LSTD ProximalGTD2 VarianceLSTD
+| GTD2 MonteCarlo | ImplicitTD DirectRegression | GBRM BatchLSTD MomentLSTD | TDRC | LSPE HybridTD
+| FPKF TrueOnlineTD | EmphaticTD | BRM | EmphaticLSTD"""
+_slots = {name: slot for slot, names in enumerate(_SHARES.split("|")) for name in names.split()}
 
 
 def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """A learner keeps its colour, marker and dashes from plot to plot."""
-    labels, chosen = list(labels), {}
-    for label in sorted(labels, key=lambda label: label not in _slots):
-        if label not in _slots or _slots[label] in chosen.values():
-            taken = Counter(slot % len(_COLOURS) for slot in chosen.values())
-            free = (
-                slot for slot in range(len(labels) + len(_COLOURS)) if slot not in chosen.values()
-            )
-            chosen[label] = min(free, key=lambda slot: taken[slot % len(_COLOURS)])
-            _slots.setdefault(label, chosen[label])
-        else:
+    """A learner keeps its colour, marker and dashes, unless another in the plot has them."""
+    chosen: dict[str, int] = {}
+    for label in (labels := list(labels)):
+        if label in _slots and _slots[label] not in chosen.values():
             chosen[label] = _slots[label]
+    for label in labels:
+        if label not in chosen:
+            chosen[label] = next(slot for slot in itertools.count() if slot not in chosen.values())
+            _slots.setdefault(label, chosen[label])
     return {
         label: {
             "color": _COLOURS[slot % len(_COLOURS)],
@@ -42,6 +45,12 @@ def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
         }
         for label, slot in chosen.items()
     }
+
+
+def as_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
 
 
 def literal(text: Any) -> str:
