@@ -4,6 +4,7 @@ import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from processes import core_count
 
@@ -32,7 +33,9 @@ def scan(learner, transitions):
     features = transitions.features
     start = learner.init(features.shape[-1], dtype=features.dtype)
     state, _ = jax.lax.scan(lambda state, t: (learner.step(state, t), None), start, transitions)
-    return learner.estimate(state).weights
+    # As tdjax does, look for divergence. Otherwise XLA drops the state behind higher moments.
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(state)]).all()
+    return jnp.where(finite, learner.estimate(state).weights, jnp.nan)
 
 
 def over_grid(run, grid, data):

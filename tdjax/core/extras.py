@@ -13,6 +13,6 @@ def require(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise MissingExtra(
-            f"This needs {error.name or module}, which is not installed. In your clone of tdjax, "
-            f"run: pip install '.[{extra}]'"
+            f"This needs {error.name or module}, which is not installed. "
+            f"Run: pip install 'tdjax[{extra}]'"
         ) from None

@@ -11,7 +11,8 @@ from typing import Any
 @contextlib.contextmanager
 def progress_bar(total: int, unit: str, wanted: bool = True) -> Iterator[Callable[[int], Any]]:
     """Give a function that any thread can call with the amount of work it has just done."""
-    in_notebook = "ipykernel" in sys.modules
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    in_notebook = hasattr(shell, "kernel")
     if not (wanted and (in_notebook or (sys.stderr is not None and sys.stderr.isatty()))):
         yield lambda amount: None
         return

@@ -31,12 +31,29 @@ def run(learner: Any, transitions: Transition, state: Any = None, *, weights: An
     >>> [round(x, 2) for x in td.run(td.TD(lam=1, alpha=0.1), episode).weights.tolist()]
     [0.09, 0.1]
     """
+    return _run(learner, transitions, state, weights, whole=False)
+
+
+def fit(learner: Any, transitions: Transition, state: Any = None, *, weights: Any = None) -> Any:
+    """`run`, then `learner.estimate`.
+
+    >>> import tdjax as td
+    >>> mdp = td.RandomWalk()
+    >>> bool(mdp.score(td.fit(td.LSTD(lam=0.5), mdp.sample(20_000))) < 0.02)
+    True
+    """
+    state = _run(learner, transitions, state, weights, whole=state is None)
+    with full_precision():
+        return learner.estimate(state)
+
+
+def _run(learner: Any, transitions: Transition, state: Any, weights: Any, whole: bool) -> Any:
     check_learner(learner)
     if state is not None and weights is not None:
         raise InputError("Give state= to continue a run or weights= to start one, not both.")
     floats = [leaf for leaf in jax.tree.leaves(state) if is_float(leaf)]
     stack = as_stack(transitions, dtype=float_dtype(floats[0]) if floats else None)
-    check_data(learner, stack, whole=False)
+    check_data(learner, stack, whole)
     dtype = stack.reward.dtype
     if state is None:
         state = initial_state(learner, stack.features.shape[1], dtype, weights)
@@ -44,15 +61,6 @@ def run(learner: Any, transitions: Transition, state: Any = None, *, weights: An
     state = scan(cast(learner, dtype), checked_step(learner, state, state), stack, traceless)
     _warn_if_not_finite(learner, state)
     return state
-
-
-def fit(learner: Any, transitions: Transition, state: Any = None, *, weights: Any = None) -> Any:
-    """`run`, then `learner.estimate`."""
-    if state is None and getattr(learner, "waits_for", None):
-        check_data(learner, as_stack(transitions))
-    state = run(learner, transitions, state, weights=weights)
-    with full_precision():
-        return learner.estimate(state)
 
 
 def _warn_if_not_finite(learner: Any, state: Any) -> None:
@@ -63,5 +71,5 @@ def _warn_if_not_finite(learner: Any, state: Any) -> None:
             f"{type(learner).__name__} diverged: its state holds NaN or infinity. Try a smaller "
             "step size or lam, or smaller features.",
             TdjaxWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -3,8 +3,10 @@
 The costs here are rough, in nanoseconds. They choose between equal results, never a result.
 """
 
+import functools
 import itertools
 import math
+import operator
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -21,6 +23,7 @@ _FEWEST_LANES = 32
 _MOST_LANES = 128
 _CACHE_BYTES = 512 * 1024
 _LARGEST_MATRIX = 160 * 160
+_MOST_REPEATS = 3
 _CALL_NS = 5e7
 _CHUNK_BYTES = 4 * 2**20
 # No large power of two: rows that far apart would fight over the same cache sets.
@@ -83,11 +86,18 @@ def fast_plan(job: Job, seeds: int, steps: int, scored: float, workers: int) -> 
 
 
 def pays(plan: Plan, job: Job) -> bool:
-    """Whether lanes beat `vmap`, which keeps one large matrix in cache and calls the library."""
-    matrices = [leaf.size for leaf in jax.tree.leaves(job.programs.state) if leaf.ndim > 1]
-    if not plan.lane_axes and job.programs.step.largest_product > LARGEST_INLINE_PRODUCT:
+    """Whether the fast path beats `vmap`.
+
+    That keeps one large matrix in cache, calls the library for its products, and runs once for
+    all settings that differ only at read-out.
+    """
+    programs = job.programs
+    if not plan.lane_axes and programs.step.largest_product > LARGEST_INLINE_PRODUCT:
         return False
-    return max(matrices, default=0) <= _LARGEST_MATRIX
+    used = functools.reduce(operator.or_, jax.tree.leaves(programs.marks.state), 0)
+    repeats = math.prod(size for axis, size in enumerate(job.shape) if not used & 2 << axis)
+    matrices = [leaf.size for leaf in jax.tree.leaves(programs.state) if leaf.ndim > 1]
+    return repeats <= _MOST_REPEATS and max(matrices, default=0) <= _LARGEST_MATRIX
 
 
 def plain_plan(job: Job, seeds: int, steps: int, workers: int, cpu: bool, devices: int) -> Plan:

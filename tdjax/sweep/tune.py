@@ -45,8 +45,9 @@ def tune(
     The error is measured on the seeds that it was tuned on: check the result on others.
 
     Args:
-        make, data: as in `sweep`.
+        make: as in `sweep`.
         start: a value for each of `make`'s arguments.
+        data: as in `sweep`.
         bounds: (low, high) by name, in place of the above. Equal ends hold a value fixed.
         optimizer: from optax; Adam with a rate of 0.1 by default. A step of 1 is a factor of e, or
             a quarter of a bounded range.

@@ -6,8 +6,12 @@ from tdjax.learners.variance.direct_regression import DirectRegression
 class MonteCarlo(DirectRegression):
     """The baseline: one return for each episode, credited to the state that it started in.
 
-    With one-hot features this is each start's sample mean and variance (divided by n). With other
-    features it is the regression of G and G² on the starts.
+    With G an episode's return and φ its first features, summing over episodes:
+
+        θ = argmin Σ (G − φ·θ)²
+        θ₂ = argmin Σ (G² − φ·θ₂)²
+
+    With one-hot features this gives each start's sample mean and variance (divided by n).
 
     Source: Tamar, Di Castro & Mannor (2016), Section 6.
 
