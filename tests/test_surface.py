@@ -1,0 +1,86 @@
+"""Every name, argument, flag and config key that users may rely on.
+
+A line of tests/data/surface.txt is a promise: add to the file, but take nothing out of it.
+`python tests/test_surface.py` writes it anew.
+"""
+
+import inspect
+import re
+from pathlib import Path
+from types import ModuleType
+
+import tdjax as td
+from tdjax.cli import design, main
+
+PINNED = Path(__file__).with_name("data") / "surface.txt"
+# How learners and problems talk to the engine and to their variants: see docs/architecture.md.
+INTERNAL = """blew_up check corrects_off_policy curve_metrics default_metric default_window dtype
+higher_is_better initial_inverse metrics needs_target_prob off_policy_twin pull redraw score_name
+shrink size sizes start_weights starts_only step_block stream takes_sparse terms truth
+undefined_when update waits_for with_helper with_weights"""
+
+
+def call(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def members(name, kind):
+    hidden = INTERNAL.split() if hasattr(kind, "estimate") else ["redraw", "needs_target_prob"]
+    if issubclass(kind, td.Learner) and kind is not td.Learner:
+        hidden += ["init", "step", "estimate"]  # The contract test holds these.
+    elif not issubclass(kind, td.Learner) and hasattr(kind, "estimate"):
+        hidden += ["init", "step", "estimate"]  # A problem's are the engine's.
+    inherited = dir(td.FiniteMDP) if td.FiniteMDP in kind.__mro__[1:] else []
+    for member, value in inspect.getmembers(kind):
+        own = getattr(getattr(value, "fget", value), "__module__", None) or ""
+        if own.startswith("tdjax") and member[0] != "_" and member not in hidden + inherited:
+            yield f"{name}.{member}{call(value) if inspect.isfunction(value) else ''}"
+
+
+def names(module, prefix):
+    for name in sorted(module.__all__):
+        value, name = getattr(module, name), f"{prefix}.{name}"
+        if isinstance(value, ModuleType):
+            yield from names(value, name)
+        elif isinstance(value, type) and issubclass(value, Exception):
+            yield f"{name}: {value.__base__.__name__}"
+        else:
+            yield name + call(value)
+            yield from members(name, value) if isinstance(value, type) else ()
+
+
+def flags():
+    (commands,) = (each.choices for each in main._parser()._actions if each.choices)
+    for command, parser in commands.items():
+        yield f"tdjax {command}"
+        for flag in re.findall(r"--[a-z-]+", parser.format_usage()):
+            yield f"tdjax {command} {flag}"
+
+
+def config_keys():
+    tables = {"": design._KEYS, "cases.*.": design._CASE_KEYS, "report.": design._REPORT_KEYS}
+    return [f"config {table}{key}" for table, keys in tables.items() for key in keys]
+
+
+def surface():
+    return [*names(td, "td"), *flags(), *config_keys()]
+
+
+def test_the_public_surface_is_the_pinned_one():
+    assert surface() == PINNED.read_text().splitlines()
+
+
+def test_the_reference_lists_every_export():
+    pages = (PINNED.parents[2] / "docs/reference").glob("*.md")
+    listed = set(re.findall(r"^::: tdjax\.(\w+)", "\n".join(map(Path.read_text, pages)), re.M))
+    assert listed == set(td.__all__)
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {td.__version__}\n" in (PINNED.parents[2] / "CITATION.cff").read_text()
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(surface()) + "\n")
