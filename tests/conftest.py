@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -6,7 +7,8 @@ import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
 # Most of the tests' time is compiling. The fast path sets its own level, so it runs as shipped.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+gc.set_threshold(200_000, 50, 1000)  # Tracing makes many objects, and few cycles.
 hypothesis.settings.register_profile(
     "quick", max_examples=15, deadline=None, derandomize=True, database=None
 )

@@ -1,4 +1,6 @@
+import importlib.util
 import json
+import re
 from pathlib import Path
 
 import jax
@@ -59,6 +61,20 @@ def random_mdp(seed=0, states=5, actions=2, width=3, terminal=None, per_state=Fa
         terminal=terminal,
         **options,
     )
+
+
+def run_page(page):
+    """Run a page's Python blocks, write its titled ones as files, and return what they define."""
+    names = {"__name__": "__main__"}
+    pattern = r'```(\w+)(?: title="(.+?)")?\n(.*?)```'
+    for language, title, code in re.findall(pattern, page.read_text(), re.DOTALL):
+        if title:
+            Path(title).write_text(code)
+        elif language == "python":
+            if code.startswith("import gymnax") and not importlib.util.find_spec("gymnax"):
+                continue  # It does not yet support the newest JAX.
+            exec(compile(code, str(page), "exec"), names)
+    return names
 
 
 class Compiles:

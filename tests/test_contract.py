@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+import inspect
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, rows, stream, trees_close
+from helpers import ROOT, close, rows, stream, trees_close
 
 import tdjax as td
 
@@ -93,3 +95,9 @@ def test_fast_path_equals_plain_path_and_fit(kind):
     close(fast["weights"], plain["weights"], rtol=1e-7)
     alone = td.fit(make(kind), seeds[2]).weights
     close(fast["weights"].sel(lam=0.6, size=0.05, seed=2), alone, rtol=1e-7)
+
+
+def test_the_docstring_has_a_formula_a_source_and_an_example(kind):
+    text = inspect.cleandoc(kind.__doc__)
+    assert re.search(r"^    \S.*=", text, re.MULTILINE) and "\nSource: " in text and ">>>" in text
+    assert f"`{kind.__name__}`" in (ROOT / "docs/choosing.md").read_text()

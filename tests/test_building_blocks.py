@@ -1,0 +1,45 @@
+"""The examples of docs/building-blocks.md, against what they should come to."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from helpers import ROOT, close, run_page
+
+import tdjax as td
+
+
+@pytest.mark.float32
+def test_the_examples_learn_what_they_should():
+    page = run_page(ROOT / "docs/building-blocks.md")
+
+    moves = np.stack([np.eye(6, k=-1), np.eye(6, k=1)], 1)
+    moves[0, 0, 0] = 1
+    target = np.vstack([page["policy"], [0.5, 0.5]])
+    corridor = td.FiniteMDP(
+        moves, moves * np.eye(6)[5], np.eye(6), 0.9, target=target, terminal=[5]
+    )
+    assert page["policy"][:, 1].min() > 0.95
+    close(page["values"], corridor.values()[:5], atol=0.03)
+
+    assert page["errors"][-1] < page["errors"][0] / 20
+    with jax.enable_x64():
+        network = eqx.nn.MLP(19, 3, 4, 1, jax.numpy.tanh, key=jax.random.key(1))
+
+        def along(shift):
+            bias = network.layers[0].bias
+            return page["loss"](eqx.tree_at(lambda net: net.layers[0].bias, network, bias + shift))
+
+        value_and_slope = jax.jit(jax.value_and_grad(along))
+        (low, _), (_, slope), (high, _) = map(value_and_slope, (-1e-4, 0.0, 1e-4))
+        close(slope, (high - low) / 2e-4, rtol=1e-4)
+
+    mdp = page["mdp"]
+    chain = np.einsum("sa,sat->st", mdp.target, mdp.transitions)
+    weighted = np.transpose(mdp.features) * np.linalg.matrix_power(chain, 1000)[0]
+    for signal, learnt in zip((mdp.rewards.ravel(), mdp.features[:, 0]), page["weights"]):
+        for discount, weights in zip(np.asarray(page["discounts"]), learnt):
+            traces = weighted @ np.linalg.inv(np.eye(10) - 0.5 * discount * chain)
+            matrix = traces @ (np.eye(10) - discount * chain) @ mdp.features
+            exact = np.linalg.solve(matrix, traces @ signal)
+            close(mdp.features @ weights, mdp.features @ exact, rtol=0.03, atol=0.01)
