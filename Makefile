@@ -1,21 +1,36 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL ?= $(BIN)/pip install
 
-.PHONY: survey test lint bench figures
+.PHONY: survey test develop lint hooks docs package bench figures
 
 # An earlier run is never replaced unless you ask: make survey ARGS=--overwrite
 survey: $(VENV)/.installed
 	$(BIN)/tdjax run configs/survey_tables.toml --out results/survey_tables $(ARGS)
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n auto $(ARGS)
+	$(BIN)/pytest -q -n auto --dist worksteal $(ARGS)
 
-lint: $(VENV)/.installed-test $(VENV)/.installed-dev
+develop: $(VENV)/.installed-test $(VENV)/.installed-dev
+
+lint: develop
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
+
+hooks: develop
+	$(BIN)/pre-commit install
+
+docs: $(VENV)/.installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# The wheel is built from the sdist, which tests that too.
+package: $(VENV)/.installed-dev
+	rm -rf dist
+	$(BIN)/python -m build --quiet
+	.ci/package
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
@@ -23,16 +38,19 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/logs.py
 
 figures: $(VENV)/.installed
-	for script in $(filter-out %/common.py,$(wildcard experiments/*.py)); do $(BIN)/python $$script --overwrite $(ARGS) || exit 1; done
+	for name in survey variance implicit variants readme; do \
+	  $(BIN)/python experiments/$$name.py --overwrite $(ARGS) && \
+	  mkdir -p docs/figures/$$name && cp results/$$name/figure*.png docs/figures/$$name || exit 1; \
+	done
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tdjax needs Python 3.11 or newer: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+	$(INSTALL) --quiet --editable .
 	@touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(INSTALL) --quiet --editable '.[$*]'
 	@touch $@
