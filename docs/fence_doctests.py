@@ -1,4 +1,4 @@
-"""Show a docstring's doctests as code in the reference. Markdown would read `>>>` as a quotation."""
+"""Show doctests as code in the reference. Markdown would read `>>>` as a quotation."""
 
 import re
 

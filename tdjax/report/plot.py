@@ -121,7 +121,7 @@ def heatmap(result: Any, x: str, y: str, ax: Axes | None = None, *, by: By = "me
         ticks = [
             f"{v:.3g}" if isinstance(v, float) else style.literal(v) for v in each[name].values
         ]
-        stride = -(-len(ticks) // (7 if axis is ax.xaxis else 13))
+        stride = -(-len(ticks) // (9 if axis is ax.xaxis else 13))
         axis.set_ticks(range(0, len(ticks), stride), ticks[::stride])
         axis.set_label_text(style.literal(name))
     ax.set_title(f"{style.literal(label)}  (★ best{', × diverged' * bool(np.isinf(loss).any())})")
