@@ -12,7 +12,7 @@ import numpy as np
 import optax
 import pytest
 import xarray as xr
-from helpers import Compiles, close, rows, stream, trees_close
+from helpers import Compiles, close, forward_view, rows, stream, trees_close
 
 import tdjax as td
 from tdjax.core.count import Count
@@ -87,6 +87,24 @@ def test_float32_is_right_or_warns(kind):
             close(td.fit(td.BatchLSTD(0.5), single).value(double.features[:100]), exact, atol=0.01)
             with pytest.warns(td.TdjaxWarning, match="in 2 of 2 runs"):
                 td.sweep(kind, {"lam": [0, 0.5]}, single)
+
+
+def test_brm_survives_huge_traces_in_float64_and_warns_in_float32():
+    problem = td.Garnet(100, 4, 3, 20, off_policy=True)
+    for seed in range(4):
+        data = jax.tree.map(np.asarray, problem.sample(10_000, seed))
+        rows, returns = forward_view(data, lam=1)
+        ridge = np.eye(20) * 1e-3**0.5
+        exact = np.linalg.lstsq(np.vstack([rows, ridge]), np.append(returns, np.zeros(20)))[0]
+        close(td.fit(td.BRM(1), data).weights, exact, atol=1e-3)
+    with pytest.warns(td.TdjaxWarning, match="its trace large"):
+        td.fit(td.BRM(1), data._replace(features=data.features.astype(np.float32)))
+
+
+def test_fpkf_in_float32_stays_close_off_policy():
+    data = jax.tree.map(np.asarray, td.Garnet(100, 4, 3, 20, off_policy=True).sample(10_000))
+    single = td.fit(td.FPKF(1), data._replace(features=data.features.astype(np.float32)))
+    close(single.weights, td.fit(td.FPKF(1), data).weights, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,12 @@ from tdjax.core.precision import like
 
 
 class Load(NamedTuple):
-    """The sizes of the features seen, which say how much of the inverse is rounding error."""
+    """What says how much of the inverse is rounding error.
+
+    Attributes:
+        squares: each feature's sum of squares.
+        peak: the largest factor by which one update's cancellation has magnified rounding.
+    """
 
     squares: Float[Array, " feature"]
     peak: Float[Array, ""]
@@ -22,8 +27,8 @@ class Load(NamedTuple):
     def none(cls, weights: Array) -> "Load":
         return cls(jnp.zeros_like(weights), jnp.zeros((), weights.dtype))
 
-    def plus(self, features: Float[Array, " feature"]) -> "Load":
-        return Load(self.squares + features**2, jnp.maximum(self.peak, features @ features))
+    def plus(self, features: Float[Array, " feature"], cancelled: Float[Array, ""]) -> "Load":
+        return Load(self.squares + features**2, jnp.maximum(self.peak, jnp.abs(cancelled)))
 
 
 class RecursiveEstimate(Estimate):
@@ -47,18 +52,19 @@ class RecursiveLearner(OffPolicyLearner):
         return like(self.initial_scale, weights) * jnp.eye(len(weights), dtype=weights.dtype)
 
     def estimate(self, state: Any) -> RecursiveEstimate:
-        # Large features make the first updates cancel. Dependent ones leave a direction in which
-        # the inverse stays large while the rest shrinks.
-        at_first = like(self.initial_scale, state.weights) * state.load.peak
+        # Large features and ratios make single updates cancel. Dependent features leave a
+        # direction in which the inverse stays large while the rest shrinks.
         by_now = jnp.abs(jnp.diagonal(state.inverse)) @ state.load.squares
-        rounding = float(jnp.finfo(by_now.dtype).eps) * jnp.maximum(at_first, by_now)
+        rounding = float(jnp.finfo(by_now.dtype).eps) * jnp.maximum(state.load.peak, by_now)
         warn_if_rounded(rounding, type(self).__name__)
         return RecursiveEstimate(state.weights, rounding)
 
 
 def add_to_inverse(
-    inverse: Float[Array, "feature feature"], features: Float[Array, " feature"]
-) -> Float[Array, "feature feature"]:
-    """(N⁻¹ + φφᵀ)⁻¹ for a symmetric N, by Sherman and Morrison's formula."""
+    inverse: Float[Array, "feature feature"], load: Load, features: Float[Array, " feature"]
+) -> tuple[Float[Array, "feature feature"], Load]:
+    """(N⁻¹ + φφᵀ)⁻¹ for a symmetric N, by Sherman and Morrison's formula; and the new load."""
     spread = inverse @ features
-    return inverse - jnp.outer(spread / (1 + features @ spread), spread)
+    divisor = 1 + features @ spread
+    # Scaled last, the square is symmetric to the bit, which is worth two digits in float32.
+    return inverse - (1 / divisor) * jnp.outer(spread, spread), load.plus(features, divisor)

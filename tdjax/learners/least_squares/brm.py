@@ -61,12 +61,14 @@ class BRM(RecursiveLearner):
         old_row, old_target = state.decay * state.difference_trace, state.decay * state.reward_trace
         row, target = old_row + mass * t.difference, old_target + mass * t.reward
         spread, old_spread = state.inverse @ row, state.inverse @ old_row
-        gain = spread / (mass + row @ spread)
-        old_spread -= gain * (spread @ old_row)
-        old_gain = old_spread / (old_row @ old_spread - mass)
-        weights = state.weights + gain * (target - row @ state.weights)
-        weights += old_gain * (old_target - old_row @ weights)
-        inverse = state.inverse - jnp.outer(gain, spread) - jnp.outer(old_gain, old_spread)
-        return BRMState(
-            weights, inverse, mass, row, target, t.next_decay, state.load.plus(t.features)
-        )
+        adding = 1 / (mass + row @ spread)
+        old_spread -= adding * (spread @ old_row) * spread
+        removing = 1 / (old_row @ old_spread - mass)
+        weights = state.weights + adding * (target - row @ state.weights) * spread
+        weights += removing * (old_target - old_row @ weights) * old_spread
+        # Scaled last, each square is symmetric to the bit. Taking a row away magnifies any skew.
+        inverse = state.inverse - adding * jnp.outer(spread, spread)
+        inverse -= removing * jnp.outer(old_spread, old_spread)
+        cancelled = jnp.maximum(1 / (mass * adding), (mass * removing) ** 2)
+        load = state.load.plus(t.features, cancelled)
+        return BRMState(weights, inverse, mass, row, target, t.next_decay, load)

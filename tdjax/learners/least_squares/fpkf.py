@@ -47,8 +47,6 @@ class FPKF(RecursiveLearner):
         t = self.terms(transition, state.weights)
         trace = state.decay * state.trace + t.features
         weight_trace = state.decay * state.weight_trace + jnp.outer(t.features, state.weights)
-        inverse = add_to_inverse(state.inverse, t.features)
+        inverse, load = add_to_inverse(state.inverse, state.load, t.features)
         weights = state.weights + inverse @ (t.reward * trace - weight_trace @ t.difference)
-        return FPKFState(
-            weights, inverse, weight_trace, trace, t.next_decay, state.load.plus(t.features)
-        )
+        return FPKFState(weights, inverse, weight_trace, trace, t.next_decay, load)

@@ -48,10 +48,8 @@ class LSPE(RecursiveLearner):
     def step(self, state: LSPEState, transition: Transition) -> LSPEState:
         t = self.terms(transition, state.weights)
         trace = state.decay * state.trace + t.features
-        inverse = add_to_inverse(state.inverse, t.features)
+        inverse, load = add_to_inverse(state.inverse, state.load, t.features)
         matrix = state.matrix + jnp.outer(trace, t.difference)
         vector = state.vector + t.reward * trace
         weights = state.weights + inverse @ (vector - matrix @ state.weights)
-        return LSPEState(
-            weights, inverse, matrix, vector, trace, t.next_decay, state.load.plus(t.features)
-        )
+        return LSPEState(weights, inverse, matrix, vector, trace, t.next_decay, load)

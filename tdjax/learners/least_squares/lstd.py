@@ -5,6 +5,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from tdjax.core.learner import initial_weights
 from tdjax.core.off_policy import Terms
+from tdjax.core.precision import like
 from tdjax.core.transition import Transition
 from tdjax.learners.least_squares.base import Load, RecursiveLearner
 
@@ -50,7 +51,11 @@ class LSTD(RecursiveLearner):
     def update(self, state: LSTDState, t: Terms) -> LSTDState:
         trace = state.decay * state.trace + t.features
         spread = state.inverse @ trace
-        gain = spread / (1 + t.difference @ spread)
+        divisor = 1 + t.difference @ spread
+        gain = spread / divisor
         weights = state.weights + gain * t.error(state.weights)
         inverse = state.inverse - jnp.outer(gain, t.difference @ state.inverse)
-        return LSTDState(weights, inverse, trace, t.next_decay, state.load.plus(t.features))
+        # A divisor that is large only as the system passes near a singular one does no harm.
+        at_most = like(self.initial_scale, trace) * jnp.abs(t.features @ t.difference)
+        load = state.load.plus(t.features, jnp.clip(divisor, -at_most, at_most))
+        return LSTDState(weights, inverse, trace, t.next_decay, load)
