@@ -21,7 +21,7 @@ def run(main, description, name):
         sys.exit(f"{options.out} already holds figures. Choose another --out, or add --overwrite.")
     options.out.mkdir(parents=True, exist_ok=True)
     try:
-        with jax.enable_x64():
+        with jax.enable_x64(), plt.style.context("tableau-colorblind10"):
             for number, figure in main(**vars(options)):
                 figure.savefig(options.out / f"figure{number}.png")
                 plt.close(figure)

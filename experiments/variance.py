@@ -138,6 +138,7 @@ def maps_figure(panels, boundary, shared_scale):
         )
         ax.step(times, boundary, "w--", where="mid", linewidth=1)
         ax.set(title=title, xlabel="time (dashed: exercise below)", ylabel="price", ylim=(0.7, 1.3))
+        ax.locator_params(axis="x", integer=True)
         figure.colorbar(mesh)
     return figure
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from tdjax.core.errors import InputError
 from tdjax.core.files import refuse_to_overwrite, replacing
+from tdjax.core.results import as_study, is_sweeps
 from tdjax.core.states import named_arrays, restore
 from tdjax.core.versions import versions
 
@@ -13,9 +14,14 @@ FORMAT_VERSION = 1
 
 
 def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a sweep, a study, a learner's state or an evaluation's estimate, for `load`."""
+    """Write a sweep, a study, a learner's state or an evaluation's estimate, for `load`.
+
+    A dict of sweeps by label is stored as a study with the one case "sweeps".
+    """
     import xarray as xr
 
+    if is_sweeps(result):
+        result = as_study(result)
     if not isinstance(result, xr.Dataset | xr.DataTree):
         result = result.to_dataset() if hasattr(result, "encoder") else _state_dataset(result)
     path = Path(path)

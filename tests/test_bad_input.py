@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from helpers import stream
@@ -67,6 +68,17 @@ CASES = {
     "Did you mean 'rms'": lambda: sweep(metric="rmse"),
     "must return one number": lambda: sweep(metric=lambda estimate: estimate.weights),
     "fewer than asked for": lambda: sweep(data=stream(), steps=41),
+    "alpha holds several values": lambda: td.fit(td.TD(alpha=[0.1, 0.2, 0.3]), stream()),
+    "lam holds several values": lambda: td.fit(td.LSTD(np.zeros(3)), stream()),
+    "a batch of estimates": lambda: td.Estimate(EYE).value([1, 0]),
+    "An estimate cannot be continued": lambda: td.run(td.LSTD(), stream(), td.Estimate(EYE[0])),
+    r"with .sample\(steps\)": lambda: td.fit(td.LSTD(), GARNET),
+    "the class Baird": lambda: sweep(data=td.Baird),
+    "Use td.sweep_arrays": lambda: jax.jit(lambda lams: sweep(grid={"lam": lams}))(EYE[0]),
+    "Expected the result of td.sweep": lambda: td.best({"error": EYE}),
+    "must be a function of a batch": lambda: td.data.from_episodes(
+        [[0, 1]], [[1]], discount=1, terminated=True, feature_map="tiles"
+    ),
 }
 
 

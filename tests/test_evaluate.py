@@ -179,3 +179,19 @@ def test_a_sweep_on_held_out_episodes_ranks_as_the_truth_does():
         == true.argsort().tolist()
         == [2, 1, 0]
     )
+
+
+def test_a_column_of_ratios_equals_the_two_probabilities():
+    log = simulate(0, 60, target=0.85)
+    ratios = log.assign(rho=log.target_prob / log.behavior_prob)
+    ratios = ratios.drop(columns=["target_prob", "behavior_prob"])
+    close(evaluate(ratios, lam=0.5).value, evaluate(log, lam=0.5).value)
+    assert not evaluate(ratios, lam=0.5, state=None, features="rho").off_policy
+    with pytest.raises(td.InputError, match="logarithms"):
+        evaluate(ratios.assign(rho=np.log(ratios.rho)))
+
+
+def test_numbers_given_as_states_are_refused():
+    log = simulate(0, 60).drop(columns="next_x")
+    with pytest.raises(td.InputError, match="use --features"):
+        evaluate(log.assign(x=np.random.default_rng(0).random(len(log))))

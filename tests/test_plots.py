@@ -54,6 +54,21 @@ def test_sensitivity_holds_the_rest_at_their_best_and_marks_divergence(result):
     assert (ax.get_xscale(), td.plot.sensitivity(result, "lam").get_xscale()) == ("log", "linear")
 
 
+def test_a_learner_without_the_hyperparameter_is_a_level_line(result):
+    ax = td.plot.sensitivity({"TD": result, "fixed": result.sel(alpha=0.01, drop=True)}, "alpha")
+    close(ax.lines[0].get_ydata(), mean_error(result).sel(alpha=0.01).min().item(), rtol=1e-5)
+    assert "fixed" in [text.get_text() for text in ax.get_legend().texts]
+
+
+def test_a_dict_of_results_is_ranked_tabled_and_saved(result, tmp_path):
+    both = {"all": result, "slow": result.sel(alpha=[0.001])}
+    assert td.best(both) == {label: td.best(each) for label, each in both.items()}
+    td.save(both, tmp_path / "both.nc")
+    stored = td.load(tmp_path / "both.nc")
+    close(stored["sweeps/slow"]["error"], both["slow"]["error"])
+    assert td.summary(stored) == td.summary(both) and "alpha=0.001" in td.summary(both)
+
+
 def test_a_heat_map_stars_the_best_and_crosses_out_the_diverged(result):
     ax, best = td.plot.heatmap(result, "alpha", "lam"), td.best(result)
     close(ax.images[0].get_array().filled(np.nan), mean_error(result), rtol=1e-5)

@@ -1,13 +1,14 @@
 """What a config asks for: a sweep for each case and learner, all checked before any runs."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 from tdjax.cli.objects import Recipe, check_keys
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError, check_choice, suggest
 from tdjax.core.problem import Problem
+from tdjax.core.results import check_label
 from tdjax.sweep.request import Request, read_request
 
 _SWEEP_KEYS = ("seeds", "steps", "metric", "window", "curve", "points", "weights", "path")
@@ -23,10 +24,7 @@ def check_layout(config: dict[str, Any]) -> None:
         if not (isinstance(config.get(section), dict) and config[section]):
             raise InputError(f"The config has no {section}. Add a [{section}.NAME] table.")
         for name, table in config[section].items():
-            if "/" in name or name.strip(". ") == "" or not name.isprintable():
-                raise InputError(
-                    f"{section}: {name!r} cannot be stored as a name. Rename it, without '/'."
-                )
+            check_label(section, name)
             check_keys(f"{section}.{name}", table, _CASE_KEYS if section == "cases" else table)
     for name, case in config["cases"].items():
         if "problem" not in case:
@@ -52,9 +50,9 @@ def requests_of(config: dict[str, Any]) -> dict[tuple[str, str], Request]:
             where = f"learners.{label}"
             call = {"type": label} | {key: value for key, value in learner.items() if key != "grid"}
             recipes[label] = Recipe(call, where, grid | _grid(learner, f"{where}.grid"), True)
-            check_keys(f"{where}.grid", learner.get("grid", {}), recipes[label].axes)
+            _check_used(f"{where}.grid", learner.get("grid", {}), recipes[label].axes)
             used.update(recipes[label].axes)
-        check_keys("grid", grid, used)
+        _check_used("grid", grid, used)
         if case not in cases:
             continue
         problem = Recipe(table["problem"], f"cases.{case}.problem", {}, False)
@@ -63,7 +61,7 @@ def requests_of(config: dict[str, Any]) -> dict[tuple[str, str], Request]:
         with at(f"cases.{case}"):
             data = problem.build({})
             if not isinstance(data, Problem | tuple):
-                raise InputError(f"problem is a {type(data).__name__}. Name one such as Garnet.")
+                raise InputError(f'problem is a {type(data).__name__}. Write {{ type = "Baird" }}.')
         for label in learners:
             with at(f"cases.{case}, learners.{label}"):
                 request = read_request(_maker(recipes[label]), recipes[label].axes, data, **options)
@@ -82,6 +80,16 @@ def at(where: str) -> Iterator[None]:
         yield
     except (InputError, TypeError, ZeroDivisionError) as error:
         raise InputError(f"{where}: {error}") from error
+
+
+def _check_used(where: str, grid: Iterable[str], used: Collection[str]) -> None:
+    for name in grid:
+        if name not in used:
+            nearest = f" {suggest(name, sorted(used))}" if used else ""
+            raise InputError(
+                f"{where} has {name!r}, which no learner uses.{nearest} To use it, write "
+                f'"${name}" as the value of an argument.'
+            )
 
 
 def _maker(recipe: Recipe) -> Any:

@@ -25,6 +25,7 @@ def evaluate(
     map_size: int | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    progress: bool = True,
     **columns: Any,
 ) -> Evaluation:
     """Estimate a policy's value from a table, as `tdjax evaluate` does. It works in float64.
@@ -40,6 +41,7 @@ def evaluate(
             of Fourier features.
         out: a folder for the report and the estimate, which `td.load` opens.
         overwrite: whether to replace earlier results in `out`.
+        progress: whether to show a bar for long work in a terminal or notebook.
         columns: how to read the table, as in `td.data.from_table`.
     """
     check_request(discount, lam)
@@ -49,7 +51,7 @@ def evaluate(
     table = read_table(log, **columns)
     if folder:
         prepare_folder(folder)
-    found = evaluate_log(table, discount, lam, feature_map, map_size)
+    found = evaluate_log(table, discount, lam, feature_map, map_size, progress)
     if folder:
         save(found.estimate, folder / "estimate.nc", overwrite=overwrite)
         with replacing(folder / "evaluation.json") as path:

@@ -29,6 +29,7 @@ _COLUMNS: dict[str, dict[str, Any]] = {
     "action": _column("the action, which picks from a list or object of probabilities"),
     "behavior_prob": _column("the logging policy's probability of the action, or of all actions"),
     "target_prob": _column("the same for the policy to evaluate (default: the logging policy)"),
+    "rho": _column("in place of the probabilities, each step's own importance ratio"),
 }
 _READING: dict[str, dict[str, Any]] = {
     "ends": {"choices": ["terminated", "truncated"], "help": "how the episodes end"},

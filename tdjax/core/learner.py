@@ -30,6 +30,11 @@ class Estimate(eqx.Module):
 
 
 def predict(features: Any, weights: Float[Array, " feature"]) -> Float[Array, "*states"]:
+    if weights.ndim != 1:
+        raise InputError(
+            f"This is a batch of estimates, with weights shaped {weights.shape}. Read each inside "
+            "the vmap, or with jax.vmap(lambda estimate: estimate.value(features))."
+        )
     features = as_features(features, weights.dtype)
     if features.shape[-1:] != weights.shape[-1:]:
         raise InputError(
@@ -46,8 +51,8 @@ def warn_if_rounded(rounding: Any, name: str) -> None:
         first = "Enable float64 (jax_enable_x64), scale" if rounding.dtype.itemsize < 8 else "Scale"
         warnings.warn(
             f"{name} may have lost its accuracy to {rounding.dtype} rounding{runs}, as its "
-            f"features are large or dependent. {first} the features to about 1, lower "
-            "initial_scale, or use BatchLSTD.",
+            f"features are large or dependent, or its trace large. {first} the features to about "
+            "1, lower initial_scale or lam, set trace_cap, or use BatchLSTD.",
             TdjaxWarning,
             stacklevel=4,
         )
@@ -76,6 +81,11 @@ class Learner(eqx.Module):
 
     def estimate(self, state: Any) -> Estimate:
         """Read the value function out of a state. By default this is `state.weights`."""
+        if not hasattr(state, "weights"):
+            raise InputError(
+                f"The state is a {type(state).__name__} with no .weights. Use a NamedTuple with "
+                "that field, or write estimate(state) to return td.Estimate(weights)."
+            )
         return Estimate(state.weights)
 
 
@@ -105,6 +115,13 @@ def check_learner(learner: Any, source: str = "learner is") -> None:
                 f"{source} a {type(learner).__name__}, which has no {method} method. Use a "
                 "learner such as td.TD(lam=0.5, alpha=0.1), or subclass td.Learner."
             )
+    if type(learner).__module__.startswith("tdjax."):  # A user's own may well hold arrays.
+        for name, value in vars(learner).items():
+            if isinstance(value, list) or any(map(np.ndim, jax.tree.leaves(value))):
+                raise InputError(
+                    f"{type(learner).__name__}'s {name} holds several values, and a learner takes "
+                    "one. Use td.sweep, or jax.vmap, to try them all."
+                )
 
 
 def initial_state(learner: Any, num_features: int, dtype: DTypeLike, weights: Any = None) -> Any:

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from tdjax.core.checks import check_count
-from tdjax.core.errors import check_choice
-from tdjax.core.learner import initial_state
+from tdjax.core.errors import InputError, check_choice
+from tdjax.core.learner import Estimate, initial_state
 from tdjax.core.precision import float_dtype, full_precision
 from tdjax.core.random import Seed, as_seed
 from tdjax.core.stepping import take_step
@@ -69,7 +69,9 @@ class Problem(eqx.Module):
         return Transition(*items[:6]) if plain else items
 
     def score(self, estimate: Any, metric: str | None = None) -> Float[Array, ""]:
-        """How good an estimate is, by one of the problem's named metrics."""
+        """How good an estimate, or a vector of weights, is by one of the problem's metrics."""
+        if not hasattr(estimate, "weights"):
+            estimate = Estimate(jnp.asarray(estimate, self.dtype))
         name = metric or self.default_metric(estimate)
         check_choice("metric", name, self.metrics)
         with full_precision():
@@ -108,7 +110,10 @@ class Problem(eqx.Module):
         return take_step(learner, state, item, traceless)
 
     def estimate(self, learner: Any, state: Any) -> Any:
-        return learner.estimate(state)
+        estimate = learner.estimate(state)
+        if not hasattr(estimate, "weights"):
+            raise InputError(f"{type(learner).__name__}.estimate must return td.Estimate(weights).")
+        return estimate
 
     def blew_up(self, estimate: Any, weights: Any, seed: Seed) -> Bool[Array, ""]:
         """Whether a finite estimate, started from `weights`, is too large to mean anything."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from tdjax.core.checks import is_traced
 from tdjax.core.errors import InputError, TdjaxWarning
-from tdjax.core.learner import check_learner, checked_step, initial_state
+from tdjax.core.learner import Estimate, check_learner, checked_step, initial_state
 from tdjax.core.precision import cast, float_dtype, full_precision, is_float
 from tdjax.core.requirements import check_data
 from tdjax.core.scans import scan
@@ -51,6 +51,11 @@ def _run(learner: Any, transitions: Transition, state: Any, weights: Any, whole:
     check_learner(learner)
     if state is not None and weights is not None:
         raise InputError("Give state= to continue a run or weights= to start one, not both.")
+    if isinstance(state, Estimate):
+        raise InputError(
+            "An estimate cannot be continued. Keep the state that td.run returns, or start anew "
+            "from weights=estimate.weights."
+        )
     floats = [leaf for leaf in jax.tree.leaves(state) if is_float(leaf)]
     stack = as_stack(transitions, dtype=float_dtype(floats[0]) if floats else None)
     check_data(learner, stack, whole)

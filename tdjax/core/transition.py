@@ -63,10 +63,14 @@ def as_stack(data: Transition, axes: tuple[int, ...] = (1,), dtype: DTypeLike | 
     Concrete data stays where it is, and its scalar fields become views rather than copies.
     """
     if not (isinstance(data, tuple) and getattr(data, "_fields", ())[:6] == Transition._fields):
-        raise InputError(
-            f"Expected a td.Transition, but got {type(data).__name__}. Build one with "
-            "td.Transition(features, reward, next_features, discount)."
-        )
+        if isinstance(data, type):
+            raise InputError(f"The data is the class {data.__name__}. Call it to make one.")
+        remedy = "Build one with td.Transition(features, reward, next_features, discount)."
+        if hasattr(data, "stream"):
+            remedy = "A problem gives one with .sample(steps)."
+        elif type(data) is tuple:
+            remedy += " To take some steps of one, use jax.tree.map(lambda x: x[:n], transitions)."
+        raise InputError(f"Expected a td.Transition, but got {type(data).__name__}. {remedy}")
     fields = {name: _as_array(name, value) for name, value in data._asdict().items()}
     shape = fields["features"].shape
     if len(shape) - 1 not in axes or 0 in shape:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from tdjax.core.checks import check_range
+from tdjax.core.errors import InputError
 from tdjax.core.transition import Transition, as_stack
 
 _CHUNK = 4096
@@ -44,6 +45,11 @@ def apply_map(features: Callable[[Any], Any] | None, observations: np.ndarray) -
     """In batches of one length, so that a map written in JAX is compiled once."""
     if features is None:
         return observations.reshape(len(observations), -1)
+    if not callable(features):
+        raise InputError(
+            f"feature_map={features!r} must be a function of a batch of observations, such as "
+            "td.features.Polynomial(inputs, degree)."
+        )
     parts = []
     for first in range(0, len(observations), _CHUNK):
         batch = observations[first : first + _CHUNK]

@@ -47,7 +47,8 @@ def curves(
                     interval(values) if band == "interval" else np.quantile(values, [0.25, 0.75], 0)
                 )
         colour = looks[label]["color"]
-        ax.plot(steps, centre, markevery=max(1, len(steps) // 8), **looks[label])
+        stride = max(1, len(steps) // 8)  # Staggered, so that lines that coincide all show.
+        ax.plot(steps, centre, markevery=(row * stride // len(labelled), stride), **looks[label])
         if band:
             ax.fill_between(steps, low, high, color=colour, alpha=0.15, linewidth=0)
         if chosen["diverged"].any():
@@ -66,7 +67,8 @@ def sensitivity(
 ) -> Axes:
     """The score against one hyperparameter, with the others at their best for each value.
 
-    Errors more than `reach` times a typical best are marked as off the scale.
+    Errors more than `reach` times a typical best are marked as off the scale. A learner that lacks
+    the hyperparameter is a level line at its best.
     """
     everything = _by_label(result)
     check_choice(
@@ -75,7 +77,18 @@ def sensitivity(
     labelled = {label: each for label, each in everything.items() if name in each.dims}
     ax, looks = style.new_axes(ax), style.styles(everything)
     lines = {label: _best_along(each, name, by) for label, each in labelled.items()}
-    top = style.fit_scores(ax, [line[1] for line in lines.values()], _maximise(labelled), reach)
+    maximise = _maximise(labelled)
+    levels = {
+        label: float(results.losses(each, by).min()) * (-1 if maximise else 1)
+        for label, each in everything.items()
+        if label not in labelled
+    }
+    levels = {label: level for label, level in levels.items() if np.isfinite(level)}
+    shown = [line[1] for line in lines.values()] + [np.array([x]) for x in levels.values()]
+    top = style.fit_scores(ax, shown, maximise, reach)
+    for label, level in levels.items():
+        looks[label] |= {"marker": "", "linewidth": 1}
+        ax.axhline(level, **looks[label])
     for row, (label, (x, centre, low, high, diverged)) in enumerate(lines.items()):
         colour, edge = looks[label]["color"], _row(row, labelled)
         ax.plot(x, centre, markevery=max(1, len(x) // 20), **looks[label])
@@ -85,7 +98,8 @@ def sensitivity(
     every_x = np.concatenate([line[0] for line in lines.values()])
     if every_x.dtype.kind in "fi" and style.looks_geometric(every_x):
         ax.set_xscale("log")
-    return _finish(ax, name, labelled, looks, by)
+    drawn = {label: each for label, each in everything.items() if label in lines | levels}
+    return _finish(ax, name, drawn, looks, by)
 
 
 def heatmap(result: Any, x: str, y: str, ax: Axes | None = None, *, by: By = "mean") -> Axes:

@@ -4,6 +4,7 @@ import math
 import textwrap
 from typing import Any, NamedTuple
 
+from tdjax.core.results import as_study
 from tdjax.report.summary import Row, config_of, score_name, summarise
 
 
@@ -95,7 +96,8 @@ def notes_of(study: Any, rows: list[Row]) -> list[str]:
 
 
 def summary(study: Any) -> str:
-    """The tables of a study, as `tdjax run` prints them."""
+    """The text that `tdjax run` prints, for a study, a sweep or a dict of sweeps by label."""
+    study = as_study(study)
     rows, lines = summarise(study), []
     for table in tables_of(study, rows):
         widths = [max(map(len, column)) for column in zip(table.header, *table.cells)]

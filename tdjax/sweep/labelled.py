@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from tdjax.core.checks import is_traced
+from tdjax.core.errors import InputError
 from tdjax.core.learner import warn_if_rounded
 from tdjax.core.progress import progress_bar
 from tdjax.sweep.checkpoint import Pieces, claim, open_pieces
+from tdjax.sweep.grid import first_setting
 from tdjax.sweep.prepared import Sweep
 from tdjax.sweep.request import read_request
 
@@ -82,6 +85,10 @@ def sweep(
         weights=weights,
         path=path,
     )
+    if is_traced(
+        [request.grid, request.problem, request.seeds, weights, make(**first_setting(request.grid))]
+    ):
+        raise InputError("td.sweep cannot run inside jit, vmap or grad. Use td.sweep_arrays.")
     prepared, pieces = Sweep(request), Pieces()
     with contextlib.ExitStack() as stack:
         if checkpoint is not None:

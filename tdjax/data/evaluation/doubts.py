@@ -26,7 +26,8 @@ def doubts(
     if found["condition"] > 1e8:
         yield (
             f"The system is badly conditioned ({found['condition']:.1e}): some features are nearly "
-            "copies of others, or barely visited. Predictions away from the log may be wild."
+            "copies of others, or barely visited. Predictions away from the log may be wild. "
+            "Use fewer features for those."
         )
     if count := int(fit.unvisited.sum()):
         yield (

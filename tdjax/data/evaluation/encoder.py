@@ -48,6 +48,11 @@ class Encoder:
                 raise InputError(
                     "Discrete states are one-hot, and take no --feature-map. Leave it out."
                 )
+            if len(log.labels) > max(100, 0.9 * len(observations)):
+                raise InputError(
+                    f"Nearly every row has a state of its own ({len(log.labels):,} in all), so "
+                    "none can be learnt. If they are numbers, use --features in place of --state."
+                )
             base = int(np.bincount(observations).argmax())
             return cls(log.columns, "states", 1, [], [], log.labels, base)._checked()
         low, high = observations.min(0), observations.max(0)

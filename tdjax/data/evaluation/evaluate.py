@@ -8,10 +8,17 @@ import numpy as np
 
 from tdjax.core.checks import check_range
 from tdjax.core.errors import InputError
+from tdjax.core.progress import progress_bar
 from tdjax.data.evaluation.baseline import baseline
 from tdjax.data.evaluation.doubts import doubts
 from tdjax.data.evaluation.encoder import Encoder
-from tdjax.data.evaluation.fitting import Groups, cross_validate, fit_groups, jackknife_interval
+from tdjax.data.evaluation.fitting import (
+    Groups,
+    count_work,
+    cross_validate,
+    fit_groups,
+    jackknife_interval,
+)
 from tdjax.data.evaluation.predictor import Predictor
 from tdjax.data.steps import Log
 
@@ -67,7 +74,7 @@ def check_request(discount: float, lam: float | None) -> None:
 
 
 def evaluate_log(
-    log: Log, discount: float, lam: float | None, kind: str, size: int | None
+    log: Log, discount: float, lam: float | None, kind: str, size: int | None, progress: bool = True
 ) -> Evaluation:
     steps = log.steps
     if discount == 1 and not steps.terminated.any():
@@ -80,12 +87,14 @@ def evaluate_log(
             "The target policy never takes a logged action, so the log says nothing of it."
         )
     encoder = Encoder.of(log, kind, size)
-    with jax.enable_x64(True):
-        groups = Groups(steps, encoder, discount)
-        errors = cross_validate(groups) if lam is None and groups.count > 1 else {}
+    groups = Groups(steps, encoder, discount)
+    validating = lam is None and groups.count > 1
+    work = count_work(groups, validating)
+    with jax.enable_x64(True), progress_bar(work, "fits", progress) as tick:
+        errors = cross_validate(groups, tick) if validating else {}
         if lam is None:
             lam = min(errors, key=errors.__getitem__, default=_LAM_WITHOUT_VALIDATION)
-        fit = fit_groups(groups, lam)
+        fit = fit_groups(groups, lam, tick)
     estimate, plain = fit.estimate, baseline(steps, discount)
     value, second = float(fit.start @ estimate.weights), float(fit.start @ estimate.moment_weights)
     variance, off_policy = second - value**2, bool(np.abs(steps.rho - 1).max() > 1e-9)

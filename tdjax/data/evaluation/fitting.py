@@ -1,5 +1,6 @@
 """LSTD on groups of whole episodes: λ by cross-validation, and an interval by the jackknife."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ from tdjax.data.held_out import return_gram
 from tdjax.data.steps import Steps, apply_map
 from tdjax.learners.least_squares.batch_lstd import BatchLSTD
 from tdjax.learners.variance.moment_lstd import MomentLSTD
+
+Tick = Callable[[int], Any]
 
 LAMS = (0.0, 0.4, 0.7, 0.9, 0.97, 1.0)
 _FOLDS = 5
@@ -61,7 +64,12 @@ class Groups:
         )
 
 
-def cross_validate(groups: Groups) -> dict[float, float]:
+def count_work(groups: Groups, validating: bool) -> int:
+    """How many passes over a group, and solves, `cross_validate` and `fit_groups` will tick."""
+    return 2 * groups.count + validating * (groups.count + min(_FOLDS, groups.count) * len(LAMS))
+
+
+def cross_validate(groups: Groups, tick: Tick) -> dict[float, float]:
     """For each λ, the held-out error of the returns over five folds of episodes."""
     folds, systems, grams, steps = min(_FOLDS, groups.count), [], [], 0
     for fold in range(folds):
@@ -72,18 +80,20 @@ def cross_validate(groups: Groups) -> dict[float, float]:
             states = [run(BatchLSTD(lam, **_OPTIONS), data, s) for lam, s in zip(LAMS, states)]
             own, length = return_gram([data])
             gram, steps = gram + own, steps + length
+            tick(1)
         systems.append([_on_host(state.orders[0].system) for state in states])
         grams.append(gram)
 
     def error(index: int) -> float:
         own = [fold[index] for fold in systems]
         fits = [np.append(_solve([_total(own, skip)]).weights, -1) for skip in range(folds)]
+        tick(folds)
         return float(np.sqrt(max(0, sum(w @ gram @ w for w, gram in zip(fits, grams))) / steps))
 
     return {lam: error(index) for index, lam in enumerate(LAMS)}
 
 
-def fit_groups(groups: Groups, lam: float) -> Fit:
+def fit_groups(groups: Groups, lam: float, tick: Tick) -> Fit:
     learner, firsts, seconds = MomentLSTD(lam, order=2, **_OPTIONS), [], []
     for group in range(groups.count):
         first, second = (
@@ -91,14 +101,14 @@ def fit_groups(groups: Groups, lam: float) -> Fit:
         )
         firsts.append(first)
         seconds = [_total([*seconds, second])]
+        tick(1)
     sums, sizes = map(np.array, zip(*map(groups.starts, range(groups.count))))
     whole = _total(firsts)
-    left_out = [
-        (sums.sum(0) - sums[group])
-        @ _solve([_total(firsts, group)]).weights
-        / (sizes.sum() - sizes[group])
-        for group in range(groups.count if groups.count > 1 else 0)
-    ]
+    left_out = []
+    for group in range(groups.count if groups.count > 1 else 0):
+        start = (sums.sum(0) - sums[group]) / (sizes.sum() - sizes[group])
+        left_out.append(start @ _solve([_total(firsts, group)]).weights)
+        tick(1)
     unvisited = (np.diag(whole.matrix) == 0) & whole.matrix.any(1)
     return Fit(
         _solve([whole, seconds[0]]), sums.sum(0) / sizes.sum(), np.array(left_out), sizes, unvisited

@@ -38,7 +38,7 @@ def pair_rows(
 ) -> Pairing:
     rows, first, last, _ = ordered
     rewards = rewards[rows]
-    acting = roles.get("action") or roles.get("behavior_prob")
+    acting = roles.get("action") or roles.get("behavior_prob") or roles.get("rho")
     no_action = cells.blanks(sheet, acting)[rows] if acting else np.zeros(len(rows), bool)
     if no_action.all():
         no_action = ~no_action

@@ -26,6 +26,8 @@ class _Policy(NamedTuple):
 
 def find_ratios(sheet: Sheet, roles: Roles, rows: np.ndarray) -> np.ndarray:
     """`rows` are where the steps' actions are."""
+    if "rho" in roles:
+        return _given_ratios(sheet, roles, rows)
     if "behavior_prob" not in roles:
         if "target_prob" in roles:
             raise InputError(
@@ -55,6 +57,15 @@ def find_ratios(sheet: Sheet, roles: Roles, rows: np.ndarray) -> np.ndarray:
         "(on-policy, every ratio 1). Give --target-prob to evaluate another."
     )
     return np.ones(len(rows))
+
+
+def _given_ratios(sheet: Sheet, roles: Roles, rows: np.ndarray) -> np.ndarray:
+    name = roles["rho"]
+    ratios = cells.numbers(sheet, name)[rows]
+    cells.require_finite(sheet, name, ratios, rows)
+    sheet.refuse(rows[ratios < 0], name, "{cell} is negative. Give ratios, not their logarithms.")
+    sheet.notes.append(f"Evaluation is off-policy: each step's own ratio is in {name!r}.")
+    return ratios
 
 
 def _read_policy(sheet: Sheet, name: str, rows: np.ndarray) -> _Policy:

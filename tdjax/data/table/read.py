@@ -69,6 +69,7 @@ def read_table(
     action: str | None = None,
     behavior_prob: str | None = None,
     target_prob: str | None = None,
+    rho: str | None = None,
     ends: str | None = None,
     time_limit: int | None = None,
     reward_on: str | None = None,
@@ -83,6 +84,7 @@ def read_table(
         state: a column of discrete states, in place of features; `next_state` too.
         reward: its column, if the name is not a usual one. The same goes for `episode`, `step`,
             `terminated`, `truncated`, `action`, `behavior_prob` and `target_prob`.
+        rho: in place of the probabilities, a column of each step's importance ratio.
         order_by: in place of `step`, a column of times, which may have gaps.
         done: a column that marks each episode's end without saying which kind it is.
         ends: "terminated" or "truncated", for episodes whose end the table does not explain.
@@ -96,6 +98,7 @@ def read_table(
         ("--features or --state", features, state),
         ("--next-features or --next-state", next_features, next_state),
         ("--step or --order-by", step, order_by),
+        ("--target-prob or --rho", target_prob, rho),
     ):
         if one is not None and other is not None:
             raise InputError(f"Give {names}, but not both.")
@@ -110,6 +113,7 @@ def read_table(
         "action": action,
         "behavior_prob": behavior_prob,
         "target_prob": target_prob,
+        "rho": rho,
     }
     given = {role: name for role, name in named.items() if name is not None}
     observed = split_patterns(state if features is None else features)

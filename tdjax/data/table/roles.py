@@ -43,10 +43,11 @@ USUAL: dict[str, list[set[str]]] = {
         _probability_keys("action allaction") | _keys("propensity propensity_score pscore mu"),
     ],
     "target_prob": [_probability_keys("target evaluation eval"), _keys("pi")],
+    "rho": [_keys("importance_ratio importance_weight is_ratio"), _keys("rho")],
 }
 USUAL_STATE = [_keys("state states observation observations obs features"), _keys("s")]
 # These are as likely to be features, so they take a role only if not asked for as features.
-_DOUBTFUL = _keys("r a t mu pi time timestamp")
+_DOUBTFUL = _keys("r a t mu pi rho time timestamp")
 
 
 def usual_keys(*roles: str) -> set[str]:
@@ -89,6 +90,8 @@ def find_roles(sheet: Sheet, given: Mapping[str, str], observed: list[str]) -> R
     asked_for = {name_key(name) for name in observed if not _is_glob(name)}
     for role, tiers in USUAL.items():
         if role in roles or (role == "step" and "order_by" in roles):
+            continue
+        if role == "rho" and "target_prob" in roles:
             continue
         # A time may be both the order and a feature.
         reserved = asked_for & _DOUBTFUL if role != "step" else set()
