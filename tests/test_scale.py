@@ -96,7 +96,9 @@ def test_brm_survives_huge_traces_in_float64_and_warns_in_float32():
         rows, returns = forward_view(data, lam=1)
         ridge = np.eye(20) * 1e-3**0.5
         exact = np.linalg.lstsq(np.vstack([rows, ridge]), np.append(returns, np.zeros(20)))[0]
-        close(td.fit(td.BRM(1), data).weights, exact, atol=1e-3)
+        estimate = td.fit(td.BRM(1), data)
+        error = np.abs(estimate.weights - exact).max() / np.abs(exact).max()
+        assert error < estimate.rounding < 0.02
     with pytest.warns(td.TdjaxWarning, match="its trace large"):
         td.fit(td.BRM(1), data._replace(features=data.features.astype(np.float32)))
 
