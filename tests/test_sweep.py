@@ -1,5 +1,6 @@
 from typing import NamedTuple
 
+import hypothesis
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,11 +8,14 @@ import optax
 import pytest
 import xarray as xr
 from helpers import Compiles, close, random_mdp, rows, stream
+from hypothesis import strategies as st
 
 import tdjax as td
 from tdjax.core import native
+from tdjax.core.jaxprs import Program
 from tdjax.sweep import kernels
 from tdjax.sweep.plan import Plan
+from tdjax.sweep.scoring import read_scoring
 
 GARNET = td.Garnet(10, 2, 2, 4, off_policy=True)
 GRID = {"lam": [0, 0.4, 0.9], "alpha0": [0.003, 0.01, 0.03]}
@@ -106,6 +110,40 @@ def test_a_changed_constant_in_a_metric_is_seen():
         shift = np.full(3, factor)
         result = td.sweep(td.LSTD, {}, stream(), metric=lambda e, s=shift: (e.weights * s).sum())
         close(result["error"], factor * result["weights"].sum("feature"))
+
+
+def test_programs_that_differ_only_inside_a_branch_are_told_apart():
+    def fingerprint(branch):
+        return Program(
+            lambda a, b: jax.lax.cond(a > 0, branch, jnp.add, a, b), 1.0, 2.0
+        ).fingerprint
+
+    branches = [
+        lambda a, b: (a + b) - a,
+        lambda a, b: (a + b) - b,
+        lambda a, b: (a + b, a)[0],
+        lambda a, b: (a + b, a)[1],
+        lambda a, b: (a + b, 3.0 * jnp.ones(()))[1],
+        lambda a, b: (a + b, 4.0 * jnp.ones(()))[1],
+    ]
+    assert len(set(map(fingerprint, branches))) == len(branches)
+    assert fingerprint(branches[0]) == fingerprint(lambda x, y: (x + y) - x)
+
+
+@hypothesis.settings(max_examples=200)
+@hypothesis.given(
+    st.lists(st.integers(1, 80), min_size=3, max_size=3),
+    st.lists(st.integers(0, 80), max_size=3),
+    st.integers(1, 7),
+    st.integers(0, 3),
+)
+def test_stops_that_chunks_share_are_those_each_would_get(bounds, points, chunk, resumed):
+    first, last, steps = sorted(bounds)
+    scoring = read_scoring(steps, (first, last), [min(each, steps) for each in points], 2)
+    shared = dict(scoring.chunks(resumed * chunk, chunk))
+    assert list(shared) == list(range(resumed * chunk, steps, chunk))
+    for done, stops in shared.items():
+        jax.tree.map(np.testing.assert_array_equal, stops, scoring.stops(done, chunk))
 
 
 def test_a_diverged_run_is_flagged_kept_apart_and_never_wins():

@@ -198,7 +198,7 @@ def _describe(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [_describe(item) for item in value]
     if hasattr(value, "eqns"):
-        return str(value), _describe([*getattr(value, "consts", ()), *value.eqns])
+        return _wiring(value), _describe([*getattr(value, "consts", ()), *value.eqns])
     if is_key(value) or (hasattr(value, "__array__") and not isinstance(value, type)):
         array = plain_data(value)
         return array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
@@ -206,6 +206,20 @@ def _describe(value: Any) -> Any:
     return (
         (repr(value), hex(id(value))) if type(value).__name__.endswith("Callback") else repr(value)
     )
+
+
+def _wiring(jaxpr: Any) -> list[Any]:
+    """What feeds what. A jaxpr's printed form says the same, but takes far longer to make."""
+    jaxpr, numbers = getattr(jaxpr, "jaxpr", jaxpr), {}
+
+    def name(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return _describe(atom)
+        return numbers.setdefault(atom, len(numbers)), str(atom.aval)
+
+    inner = [atoms for each in jaxpr.eqns for atoms in (each.invars, each.outvars)]
+    groups = (jaxpr.constvars, jaxpr.invars, *inner, jaxpr.outvars)
+    return [[name(atom) for atom in atoms] for atoms in groups]
 
 
 def _is_value(param: Any) -> bool:

@@ -36,14 +36,17 @@ def run_lanes(
     """Run `program` on arguments whose leaves end in a lane axis where `varies` is true.
 
     The leaves of the result end in a lane axis where `wanted` is true, which must include all
-    those that vary. `hold` is applied to each value that is about to be spread over a larger one.
+    those that vary. `hold` is applied to each value that is about to be spread over a larger one,
+    and to each intermediate that is about to be summed in a product.
     """
     values = program.values(jax.tree.leaves(arguments))
     varying = program.tainted(jax.tree.leaves(varies))
     computed = {slot for step in program.steps for slot in step.outputs}
     for step in program.steps:
         flags = [slot in varying for slot in step.inputs]
-        for slot in _spread_inputs(step, flags, values, lanes):
+        inner = varying.difference(program.outputs) if step.name == "dot_general" else ()
+        summed = [slot for slot in step.inputs if slot in inner]
+        for slot in (*_spread_inputs(step, flags, values, lanes), *summed):
             if hold and slot in computed:
                 values[slot] = hold(values[slot])
                 computed.remove(slot)

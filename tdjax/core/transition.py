@@ -92,12 +92,12 @@ def as_stack(data: Transition, axes: tuple[int, ...] = (1,), dtype: DTypeLike | 
     for name, value in fields.items():
         if is_sparse(value):
             continue
-        if name in _VECTORS and isinstance(given := getattr(data, name), jax.Array):
+        if isinstance(given := getattr(data, name), jax.Array) and value.ndim:
             value = given  # Already on the device.
         library = jnp if is_traced(value) else np
         with np.errstate(over="ignore"):
             value = value.astype(bool if name == "last" else dtype, copy=False)
-        fields[name] = value if name in _VECTORS else library.broadcast_to(value, shape[:-1])
+        fields[name] = value if value.ndim else library.broadcast_to(value, shape[:-1])
     return type(data)(**fields)
 
 

@@ -86,7 +86,7 @@ def run_tasks(
             first = int(snapshot.pop("done"))
             run, cursors = restore(snapshot, (run, cursors))
             tick(runs * first)
-        for done in range(first, scoring.steps, plan.chunk):
+        for done, stops in scoring.chunks(first, plan.chunk):
             if abandoned.is_set():
                 return {}
             if pieces.folder and time.monotonic() - saved_at > SNAPSHOT_SECONDS:
@@ -94,7 +94,7 @@ def run_tasks(
                 saved_at = time.monotonic()
             cursors, items = kernels.take(world.scene.stream, cursors)
             before = run
-            run = kernels.advance(scoring.stops(done, plan.chunk), setting, world, run, items)
+            run = kernels.advance(stops, setting, world, run, items)
             # One call in flight keeps the core busy; more would queue up their inputs.
             before.total.block_until_ready()
             tick(runs * min(plan.chunk, scoring.steps - done))

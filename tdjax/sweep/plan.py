@@ -112,7 +112,7 @@ def plain_plan(job: Job, seeds: int, steps: int, workers: int, cpu: bool, device
         plan = plan._replace(seeds=math.ceil(plan.seeds / devices) * devices, devices=devices)
     elif settings > 1:
         plan = plan._replace(settings=math.ceil(together / devices) * devices, devices=devices)
-    cost = plan.seeds * together * costs.total * (0.2 if cpu else 0.002)
+    cost = plan.seeds * together * costs.total * (0.05 if cpu else 0.002)
     return plan._replace(chunk=_chunk(job, steps, plan.seeds, cost))
 
 

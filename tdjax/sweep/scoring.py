@@ -1,8 +1,10 @@
 """The steps at which a run is scored: a window to average over, and the points of a curve."""
 
 import numbers
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
@@ -56,6 +58,16 @@ class Scoring(NamedTuple):
         ):
             padded[: len(at)] = values  # pyright: ignore[reportIndexIssue]
         return stops
+
+    def chunks(self, done: int, chunk: int) -> Iterator[tuple[int, Stops]]:
+        """The steps done before each remaining chunk, and its stops. Most are those of the last."""
+        edges = np.append(self.curve, [done, self.first, self.last, self.steps]) - done
+        changing = {int(near) for each in (-1, 0, 1) for near in edges // chunk + each}
+        stops: Any = None
+        for number, start in enumerate(range(done, self.steps, chunk)):
+            if number in changing:
+                stops = jax.device_put(self.stops(start, chunk))
+            yield start, stops
 
     def marks(self, at: Any, library: Any = jnp) -> tuple[Any, Any]:
         """For each step: whether it is in the window, and its curve slot (or the spare one)."""
