@@ -6,20 +6,15 @@ import tables
 from cases import use_precision
 from grids import TDC_GRID, survey_size, tdc
 from measure import check_agreement, side_by_side
-from processes import core_count, in_process
+from processes import call_by_name, core_count, process_on
 
 import tdjax as td
 
 
-def time_grid(options):
+def sweep(seeds, steps):
     use_precision("float32")
-    seeds, steps = survey_size(options)
     problem = td.Garnet(100, 4, 3, 20)
-
-    def sweep():
-        return td.sweep(tdc, TDC_GRID, problem, seeds=seeds, steps=steps, progress=False)["weights"]
-
-    return side_by_side((sweep, seeds * steps * math.prod(map(len, TDC_GRID.values()))))[0]
+    return td.sweep(tdc, TDC_GRID, problem, seeds=seeds, steps=steps, progress=False)["weights"]
 
 
 def main(options):
@@ -27,12 +22,16 @@ def main(options):
     if core_count() < 2:
         print("\nSkipped: only one core is available.", flush=True)
         return
-    tables.columns("Cores", "Call, s", "ns per update", "Compile, s", "Peak rise, MB")
-    runs = []
-    for cores in (1, 2):
-        run = in_process(cores, "cores.time_grid", options)
-        tables.row(cores, run.seconds, run.nanoseconds, run.compile_seconds, run.megabytes)
-        runs.append(run)
-    one, two = runs
+    seeds, steps = survey_size(options)
+    updates = seeds * steps * math.prod(map(len, TDC_GRID.values()))
+
+    def side(pool):
+        return lambda: pool.submit(call_by_name, "cores.sweep", seeds, steps).result(), updates
+
+    with process_on(1, options) as first, process_on(2, options) as second:
+        one, two = side_by_side(side(first), side(second), rounds=9)
     check_agreement("two cores against one", two.output, one.output)
+    tables.columns("Cores", "Call, s", "ns per update")
+    tables.row(1, one.seconds, one.nanoseconds)
+    tables.row(2, two.seconds, two.nanoseconds)
     tables.targets(("Speed-up on two cores", one.seconds / two.seconds, "at least", 1.8))

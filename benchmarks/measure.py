@@ -52,12 +52,12 @@ def watched(call):
     return output, seconds, max(samples) - samples[0]
 
 
-def side_by_side(*rivals):
+def side_by_side(*rivals, rounds=3):
     """A measurement of each (call, updates). They take turns, as a machine's speed drifts."""
-    firsts, rounds = [watched(call) for call, _ in rivals], []
-    while len(rounds) < ROUNDS and (len(rounds) < 3 or np.sum(rounds) < PATIENCE_SECONDS):
-        rounds.append([timed(call)[1] for call, _ in rivals])
-    medians = map(statistics.median, zip(*rounds))
+    firsts, times = [watched(call) for call, _ in rivals], []
+    while len(times) < rounds or (len(times) < ROUNDS and np.sum(times) < PATIENCE_SECONDS):
+        times.append([timed(call)[1] for call, _ in rivals])
+    medians = map(statistics.median, zip(*times))
     return [
         Measurement(output, seconds, seconds * 1e9 / updates, max(first - seconds, 0), megabytes)
         for (output, first, megabytes), seconds, (_, updates) in zip(firsts, medians, rivals)

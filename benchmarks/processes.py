@@ -3,7 +3,7 @@
 import importlib
 import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 
 def core_count():
@@ -17,9 +17,13 @@ def call_by_name(name, *arguments):
 
 def in_process(cores, name, options, *arguments):
     """Call "module.function" by name, so that JAX loads only after the cores are set."""
-    if options.quick:  # Starting the processes would take longer than the work.
-        return call_by_name(name, options, *arguments)
+    with process_on(cores, options) as pool:
+        return pool.submit(call_by_name, name, options, *arguments).result()
+
+
+def process_on(cores, options):
+    if options.quick:  # Starting a process would take longer than the work.
+        return ThreadPoolExecutor(1)
     chosen = sorted(os.sched_getaffinity(0))[:cores]
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, os.sched_setaffinity, (0, chosen)) as pool:
-        return pool.submit(call_by_name, name, options, *arguments).result()
+    return ProcessPoolExecutor(1, context, os.sched_setaffinity, (0, chosen))
