@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from tdjax.core.results import as_study
@@ -22,11 +23,13 @@ def number(value: float | None) -> str:
     return f"{value:.2f}" if 1 <= abs(value) < 1000 else f"{value:#.3g}"
 
 
-def describe(setting: dict[str, Any] | None) -> str:
+def describe(setting: dict[str, Any] | None, sizes: Mapping[str, int]) -> str:
+    """The values that were chosen, without those of axes that offered no choice."""
     if setting is None:
         return "none: every setting diverged"
+    chosen = {name: value for name, value in setting.items() if sizes[name] > 1} or setting
     return " ".join(
-        f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in setting.items()
+        f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in chosen.items()
     )
 
 
@@ -45,7 +48,7 @@ def tables_of(study: Any, rows: list[Row]) -> list[Table]:
                 "-" if math.isnan(row.low) else f"{number(row.low)} to {number(row.high)}",
                 number(row.median),
                 f"{row.diverged}/{row.seeds}",
-                describe(row.setting),
+                describe(row.setting, study.children[case].children[row.learner].sizes),
             ]
             for row in own
         ]

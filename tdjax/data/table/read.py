@@ -153,9 +153,9 @@ def read_table(
         # Labels seen only after a termination would be features that are always zero.
         seen, codes = np.unique(np.append(here, there).astype(int), return_inverse=True)
         labels, (here, there) = [table.labels[code] for code in seen], np.split(codes, 2)
-    rho = find_ratios(sheet, roles, pairing.action)
+    ratios = find_ratios(sheet, roles, pairing.action)
     is_cut = pairing.is_last & ~is_terminal
-    steps = Steps(here, rewards[pairing.reward], there, is_terminal, is_cut, rho)
+    steps = Steps(here, rewards[pairing.reward], there, is_terminal, is_cut, ratios)
     return Log(steps, table.names, labels, sheet.notes)
 
 
