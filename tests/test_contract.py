@@ -4,9 +4,11 @@ import dataclasses
 import functools
 import inspect
 import re
+import typing
 
 import jax
 import jax.numpy as jnp
+import jaxtyping
 import numpy as np
 import pytest
 from helpers import ROOT, close, rows, stream, trees_close
@@ -73,6 +75,26 @@ def test_dtype_is_kept_under_strict_rules(kind):
         estimate = jax.eval_shape(lambda: td.fit(learner, transitions))
     assert [x.dtype for x in jax.tree.leaves(stepped)] == [x.dtype for x in jax.tree.leaves(fresh)]
     assert np.float64 not in [x.dtype for x in jax.tree.leaves((fresh, estimate))]
+
+
+def test_state_and_estimate_have_the_shapes_they_declare(kind):
+    def declared(node):
+        ours = type(node).__module__.startswith("tdjax.")
+        hints = typing.get_type_hints(type(node)) if ours else {}
+        for name, hint in hints.items():
+            if isinstance(hint, type) and issubclass(hint, jaxtyping.AbstractArray):
+                yield name, getattr(node, name), hint
+        parts = [getattr(node, name) for name in hints]
+        for part in node if type(node) in (tuple, list) else parts:
+            yield from declared(part)
+
+    state = td.run(make(kind), data(kind))
+    for node in (state, make(kind).estimate(state)):
+        fields = list(declared(node))
+        with jaxtyping.jaxtyped("context"):  # In which an axis has one size throughout.
+            assert isinstance(jnp.zeros(3), jaxtyping.Float[jax.Array, "feature"])
+            wrong = [name for name, value, hint in fields if not isinstance(value, hint)]
+        assert fields and not wrong
 
 
 def test_warm_start(kind):

@@ -1,19 +1,17 @@
 """The contract that every learner keeps."""
 
 import abc
-import inspect
 import warnings
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from tdjax.core.checks import check_count, check_range, is_traced
 from tdjax.core.errors import InputError, TdjaxWarning
-from tdjax.core.precision import cast, float_dtype, full_precision, is_float
+from tdjax.core.precision import float_dtype, full_precision
 from tdjax.core.sparse import as_features
 from tdjax.core.transition import Transition
 
@@ -26,6 +24,7 @@ class Estimate(eqx.Module):
     weights: Float[Array, " feature"]
 
     def value(self, features: Float[ArrayLike, "*states feature"]) -> Float[Array, "*states"]:
+        """The value of each state. The features may be `Sparse`."""
         return predict(features, self.weights)
 
 
@@ -104,50 +103,3 @@ def initial_weights(
             f"weights has shape {weights.shape}. Give one weight a feature: ({num_features},)."
         )
     return weights
-
-
-def check_learner(learner: Any, source: str = "learner is") -> None:
-    if isinstance(learner, type):
-        raise InputError(f"{source} the class {learner.__name__}. Call it to make a learner.")
-    for method in ("init", "step", "estimate"):
-        if not callable(getattr(learner, method, None)):
-            raise InputError(
-                f"{source} a {type(learner).__name__}, which has no {method} method. Use a "
-                "learner such as td.TD(lam=0.5, alpha=0.1), or subclass td.Learner."
-            )
-    if type(learner).__module__.startswith("tdjax."):  # A user's own may well hold arrays.
-        for name, value in vars(learner).items():
-            if isinstance(value, list) or any(map(np.ndim, jax.tree.leaves(value))):
-                raise InputError(
-                    f"{type(learner).__name__}'s {name} holds several values, and a learner takes "
-                    "one. Use td.sweep, or jax.vmap, to try them all."
-                )
-
-
-def initial_state(learner: Any, num_features: int, dtype: DTypeLike, weights: Any = None) -> Any:
-    """Call `init`, which in a user's learner may lack the optional arguments."""
-    options: dict[str, Any] = {} if weights is None else {"weights": weights}
-    if "dtype" in inspect.signature(learner.init).parameters:
-        return learner.init(num_features, dtype=dtype, **options)
-    return cast(learner.init(num_features, **options), dtype)
-
-
-def checked_step(learner: Any, before: Any, after: Any) -> Any:
-    """`after`, in the dtypes of `before`; an error if `step` changed the form of the state."""
-    old, new = (jax.tree.map(jnp.shape, state) for state in (before, after))
-    if old != new:
-        raise InputError(
-            f"{type(learner).__name__}.step turned a state shaped {old} into one shaped {new}. "
-            "Return the same structure and shapes as init does."
-        )
-
-    def keep_dtype(old: Any, new: Any) -> Any:
-        old = jnp.asarray(old)
-        if is_float(new) and not is_float(old):
-            raise InputError(
-                f"{type(learner).__name__}.step put floats where init put {old.dtype}. "
-                "Start that part of the state as a float, such as 0.0."
-            )
-        return jnp.asarray(new, old.dtype)
-
-    return jax.tree.map(keep_dtype, before, after)

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from tdjax.core.checks import check_count
+from tdjax.core.contract import initial_state
 from tdjax.core.errors import InputError, check_choice
-from tdjax.core.learner import Estimate, initial_state
+from tdjax.core.learner import Estimate
 from tdjax.core.precision import float_dtype, full_precision
 from tdjax.core.random import Seed, as_seed
 from tdjax.core.stepping import take_step

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from tdjax.core.checks import is_traced
+from tdjax.core.contract import check_learner, checked_step, initial_state
 from tdjax.core.errors import InputError, TdjaxWarning
-from tdjax.core.learner import Estimate, check_learner, checked_step, initial_state
+from tdjax.core.learner import Estimate
 from tdjax.core.precision import cast, float_dtype, full_precision, is_float
 from tdjax.core.requirements import check_data
 from tdjax.core.scans import scan

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdjax.core.checks import is_traced
-from tdjax.core.learner import checked_step
+from tdjax.core.contract import checked_step
 from tdjax.core.sparse import Sparse, is_sparse
 from tdjax.core.transition import Transition, densified
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdjax.core.checks import is_traced
+from tdjax.core.contract import check_learner
 from tdjax.core.errors import InputError, suggest
-from tdjax.core.learner import check_learner
 from tdjax.core.memory import check_fits
 
 _RESERVED = ("seed", "feature", "step", "error", "reward", "weights", "diverged", "curve")

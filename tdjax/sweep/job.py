@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from tdjax.core.checks import is_traced
+from tdjax.core.contract import check_learner, checked_step
 from tdjax.core.errors import InputError
 from tdjax.core.jaxprs import Program
-from tdjax.core.learner import check_learner, checked_step
 from tdjax.core.precision import cast, is_float
 from tdjax.core.stepping import is_traceless
 from tdjax.sweep.cache import cached

@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from tdjax.core import random
 from tdjax.core.checks import as_leaf, check_count, check_range
+from tdjax.core.contract import check_learner, checked_step, initial_state
 from tdjax.core.count import Count
 from tdjax.core.errors import InputError
-from tdjax.core.learner import Estimate, check_learner, checked_step, initial_state
+from tdjax.core.learner import Estimate
 from tdjax.core.precision import cast, full_precision, like
 from tdjax.core.problem import Metric, Problem, Stream
 from tdjax.core.random import Seed, Use
