@@ -40,6 +40,23 @@ def test_a_sweep_in_jupyter_shows_the_time_left_and_can_be_interrupted():
         assert again["content"]["status"] == "ok"
 
 
+def test_an_interrupt_that_python_drops_still_stops_a_sweep():
+    code = """
+import tdjax as td
+class Doomed:
+    def __del__(self):
+        raise KeyboardInterrupt
+pending = [Doomed()]
+def make(lam):
+    pending.clear()
+    return td.LSTD(lam)
+import signal; signal.signal(signal.SIGINT, signal.default_int_handler)
+td.sweep(make, {"lam": [0]}, td.RandomWalk(), steps=10**12)
+"""
+    finished = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=120)
+    assert finished.stderr.endswith(b"KeyboardInterrupt\n")
+
+
 def test_a_sweep_keeps_quiet_in_a_pipe():
     code = "import ipykernel; " + ENDLESS.replace("10**12", "10**6")
     finished = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from tdjax.core.errors import TdjaxWarning
 from tdjax.core.files import prepare_folder, refuse_to_overwrite, replacing
+from tdjax.core.interrupts import interruptible
 from tdjax.data.evaluation.evaluate import Evaluation, check_request, evaluate_log
 from tdjax.data.table.read import read_table
 from tdjax.report.evaluation import write_report
@@ -16,6 +17,7 @@ from tdjax.storage import FORMAT_VERSION, save
 _OUTPUTS = ("estimate.nc", "evaluation.json", "evaluation.png", "report.html")
 
 
+@interruptible()
 def evaluate(
     log: Any,
     *,
@@ -60,7 +62,7 @@ def evaluate(
             found, Path(log).name if isinstance(log, str | os.PathLike) else "a table", folder
         )
     for doubt in found.warnings:
-        warnings.warn(doubt, TdjaxWarning, stacklevel=2)
+        warnings.warn(doubt, TdjaxWarning, stacklevel=3)
     return found
 
 

@@ -13,6 +13,7 @@ import jax
 from tdjax.cli import config as configs
 from tdjax.cli.design import at, check_layout, requests_of
 from tdjax.core.files import refuse_to_overwrite
+from tdjax.core.interrupts import interruptible
 from tdjax.core.memory import check_fits
 from tdjax.core.progress import progress_bar
 from tdjax.core.versions import versions
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 _PIECES = "unfinished"
 
 
+@interruptible()
 def run_study(
     config: str | os.PathLike[str],
     out: str | os.PathLike[str] | None = None,

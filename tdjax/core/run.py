@@ -9,6 +9,7 @@ import numpy as np
 from tdjax.core.checks import is_traced
 from tdjax.core.contract import check_learner, checked_step, initial_state
 from tdjax.core.errors import InputError, TdjaxWarning
+from tdjax.core.interrupts import interruptible
 from tdjax.core.learner import Estimate
 from tdjax.core.precision import cast, float_dtype, full_precision, is_float
 from tdjax.core.requirements import check_data
@@ -64,7 +65,8 @@ def _run(learner: Any, transitions: Transition, state: Any, weights: Any, whole:
     if state is None:
         state = initial_state(learner, stack.features.shape[1], dtype, weights)
     traceless = is_sparse(stack.features) and is_traceless(learner)
-    state = scan(cast(learner, dtype), checked_step(learner, state, state), stack, traceless)
+    with interruptible():
+        state = scan(cast(learner, dtype), checked_step(learner, state, state), stack, traceless)
     _warn_if_not_finite(learner, state)
     return state
 

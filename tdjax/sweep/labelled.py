@@ -10,6 +10,7 @@ import numpy as np
 
 from tdjax.core.checks import is_traced
 from tdjax.core.errors import InputError
+from tdjax.core.interrupts import interruptible
 from tdjax.core.learner import warn_if_rounded
 from tdjax.core.progress import progress_bar
 from tdjax.sweep.checkpoint import Pieces, claim, open_pieces
@@ -72,25 +73,24 @@ def sweep(
     >>> td.best(result)
     {'lam': 0.9}
     """
-    request = read_request(
-        make,
-        grid,
-        data,
-        seeds=seeds,
-        steps=steps,
-        metric=metric,
-        window=window,
-        curve=curve,
-        points=points,
-        weights=weights,
-        path=path,
-    )
-    if is_traced(
-        [request.grid, request.problem, request.seeds, weights, make(**first_setting(request.grid))]
-    ):
-        raise InputError("td.sweep cannot run inside jit, vmap or grad. Use td.sweep_arrays.")
-    prepared, pieces = Sweep(request), Pieces()
-    with contextlib.ExitStack() as stack:
+    with interruptible(), contextlib.ExitStack() as stack:
+        request = read_request(
+            make,
+            grid,
+            data,
+            seeds=seeds,
+            steps=steps,
+            metric=metric,
+            window=window,
+            curve=curve,
+            points=points,
+            weights=weights,
+            path=path,
+        )
+        learner = make(**first_setting(request.grid))
+        if is_traced([request.grid, request.problem, request.seeds, weights, learner]):
+            raise InputError("td.sweep cannot run inside jit, vmap or grad. Use td.sweep_arrays.")
+        prepared, pieces = Sweep(request), Pieces()
         if checkpoint is not None:
             stack.enter_context(claim(Path(checkpoint)))
             pieces = open_pieces(Path(checkpoint), prepared.identity, "use another folder")

@@ -10,6 +10,7 @@ import numpy as np
 
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError, check_choice
+from tdjax.core.interrupts import interruptible
 from tdjax.core.precision import float_dtype
 from tdjax.core.progress import progress_bar
 from tdjax.sweep.arrays import sweep_arrays
@@ -25,6 +26,7 @@ class Tuned(NamedTuple):
     history: np.ndarray
 
 
+@interruptible()
 def tune(
     make: Callable[..., Any],
     start: Mapping[str, Any],

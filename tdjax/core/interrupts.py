@@ -1,0 +1,36 @@
+"""Ctrl-C that is never lost, and answers at once."""
+
+import _thread
+import contextlib
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """For long work that a user calls.
+
+    Python drops a KeyboardInterrupt that is raised in a finaliser, or in the callback that JAX
+    runs at every garbage collection. Here it is sent again.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = sys.unraisablehook
+
+    def send_again(unraisable: Any) -> None:
+        if unraisable.exc_type is KeyboardInterrupt:
+            threading.Timer(0.05, _thread.interrupt_main).start()
+        else:
+            previous(unraisable)
+
+    sys.unraisablehook = send_again
+    try:
+        yield
+    except KeyboardInterrupt:
+        # A notebook takes seconds to draw a traceback through JAX.
+        raise KeyboardInterrupt from None
+    finally:
+        sys.unraisablehook = previous
