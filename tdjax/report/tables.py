@@ -2,7 +2,6 @@
 
 import math
 import textwrap
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from tdjax.core.results import as_study
@@ -23,11 +22,11 @@ def number(value: float | None) -> str:
     return f"{value:.2f}" if 1 <= abs(value) < 1000 else f"{value:#.3g}"
 
 
-def describe(setting: dict[str, Any] | None, sizes: Mapping[str, int]) -> str:
-    """The values that were chosen, without those of axes that offered no choice."""
+def describe(setting: dict[str, Any] | None, varied: set[str]) -> str:
+    """The values that were chosen, without those that are fixed throughout the table."""
     if setting is None:
         return "none: every setting diverged"
-    chosen = {name: value for name, value in setting.items() if sizes[name] > 1} or setting
+    chosen = {name: value for name, value in setting.items() if name in varied} or setting
     return " ".join(
         f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in chosen.items()
     )
@@ -38,6 +37,8 @@ def tables_of(study: Any, rows: list[Row]) -> list[Table]:
     source = str(config.get("report", {}).get("reference_name", "reference"))
     for case in study.children:
         own = [row for row in rows if row.case == case]
+        leaves = study.children[case].leaves
+        varied = {name for leaf in leaves for name, size in leaf.sizes.items() if size > 1}
         compared = any(row.reference is not None for row in own)
         header = ["learner", *[source] * compared, f"mean {score_name(study)}", "95% interval"]
         cells = [
@@ -48,7 +49,7 @@ def tables_of(study: Any, rows: list[Row]) -> list[Table]:
                 "-" if math.isnan(row.low) else f"{number(row.low)} to {number(row.high)}",
                 number(row.median),
                 f"{row.diverged}/{row.seeds}",
-                describe(row.setting, study.children[case].children[row.learner].sizes),
+                describe(row.setting, varied),
             ]
             for row in own
         ]
