@@ -13,6 +13,7 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 from hypothesis import given, seed, settings
 from hypothesis import strategies as st
@@ -127,6 +128,7 @@ SAVED = {
     "gzip": lambda text: gzip.compress(text.encode("utf-16")),
     "bzip2": lambda text: bz2.compress(text.encode()),
     "xz": lambda text: lzma.compress(text.encode()),
+    "Zstandard": lambda text: pyarrow.compress(text.encode(), "zstd", asbytes=True),
     "zip": zipped,
 }
 
