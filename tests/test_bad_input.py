@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import stream
@@ -86,3 +87,10 @@ CASES = {
 def test_the_error_names_the_cause(message):
     with pytest.raises(td.InputError, match=message):
         CASES[message]()
+
+
+@pytest.mark.parametrize("dtype", [None, int, float])
+def test_data_that_a_jit_closes_over_is_still_checked(dtype):
+    data = td.Transition(jnp.ones((4, 1)), 1.0, jnp.ones((4, 1)), 0.9, jnp.full(4, 2.0, dtype))
+    with pytest.raises(td.InputError, match="rho is 2 at row 0"):
+        jax.jit(lambda alpha: td.fit(td.TrueOnlineTD(alpha=alpha), data))(0.1)

@@ -92,11 +92,15 @@ def as_stack(data: Transition, axes: tuple[int, ...] = (1,), dtype: DTypeLike | 
     for name, value in fields.items():
         if is_sparse(value):
             continue
-        if isinstance(given := getattr(data, name), jax.Array) and value.ndim:
+        kind = bool if name == "last" else dtype
+        # Inside `jit`, a cast on the device would hide a field's values from later checks.
+        if isinstance(given := getattr(data, name), jax.Array) and (
+            name in _VECTORS or (given.ndim and given.dtype == kind and not given.weak_type)
+        ):
             value = given  # Already on the device.
         library = jnp if is_traced(value) else np
         with np.errstate(over="ignore"):
-            value = value.astype(bool if name == "last" else dtype, copy=False)
+            value = value.astype(kind, copy=False)
         fields[name] = value if value.ndim else library.broadcast_to(value, shape[:-1])
     return type(data)(**fields)
 
