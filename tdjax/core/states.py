@@ -25,9 +25,11 @@ def restore(arrays: Mapping[str, np.ndarray], like: Any) -> Any:
         {name: x.shape for name, x in each.items()} for each in (arrays, named_arrays(like))
     )
     if saved != wanted:
+        name = next(name for name in saved | wanted if saved.get(name) != wanted.get(name))
         raise InputError(
-            f"The saved state has the parts {saved}, and `like` has {wanted}. Give like= the init "
-            "of the same learner, with the same number of features."
+            f"The part {name} is {saved.get(name, 'missing')} in the saved state, and "
+            f"{wanted.get(name, 'missing')} in `like`. Give like= the init of the same learner, "
+            "with the same number of features."
         )
 
     def leaf(path: Any, model: Any) -> Any:
