@@ -103,6 +103,28 @@ def test_brm_survives_huge_traces_in_float64_and_warns_in_float32():
         td.fit(td.BRM(1), data._replace(features=data.features.astype(np.float32)))
 
 
+@pytest.mark.parametrize("seed", [24, 54])
+def test_rounding_that_only_the_probe_shows_is_warned_of(seed):
+    problem = td.Garnet(100, 4, 3, 20, off_policy=True)
+    data = jax.tree.map(np.asarray, problem.sample(10_000, seed))
+    with pytest.warns(td.TdjaxWarning, match="lost its accuracy"):
+        single = td.fit(td.LSTD(0.9), data._replace(features=data.features.astype(np.float32)))
+    exact = td.fit(td.LSTD(0.9), data).weights
+    assert np.linalg.norm(single.weights - exact) > 0.02 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("kind", [td.LSTD, td.LSPE, td.FPKF, td.BRM, td.EmphaticLSTD])
+def test_the_probe_follows_the_matrix_that_is_inverted(kind):
+    data = td.Garnet(20, 2, 2, 5, off_policy=True).sample(300)
+    learner = kind(0.5, initial_scale=1.0)
+    state = td.run(learner, data)
+    assert learner.estimate(state).rounding < 1e-9
+    spoilt = jax.tree.map_with_path(
+        lambda path, x: 1.01 * x if path[-1].name == "inverse" else x, state
+    )
+    close(learner.estimate(spoilt).rounding, 0.01, rtol=1e-4)
+
+
 def test_fpkf_in_float32_stays_close_off_policy():
     data = jax.tree.map(np.asarray, td.Garnet(100, 4, 3, 20, off_policy=True).sample(10_000))
     single = td.fit(td.FPKF(1), data._replace(features=data.features.astype(np.float32)))

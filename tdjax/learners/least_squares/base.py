@@ -1,6 +1,6 @@
 """What the recursive least-squares learners share."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,25 +10,7 @@ from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.learner import Estimate, warn_if_rounded
 from tdjax.core.off_policy import OffPolicyLearner
 from tdjax.core.precision import like
-
-
-class Load(NamedTuple):
-    """What says how much of the inverse is rounding error.
-
-    Attributes:
-        squares: each feature's sum of squares.
-        peak: the largest factor by which one update's cancellation has magnified rounding.
-    """
-
-    squares: Float[Array, " feature"]
-    peak: Float[Array, ""]
-
-    @classmethod
-    def none(cls, weights: Array) -> "Load":
-        return cls(jnp.zeros_like(weights), jnp.zeros((), weights.dtype))
-
-    def plus(self, features: Float[Array, " feature"], cancelled: Float[Array, ""]) -> "Load":
-        return Load(self.squares + features**2, jnp.maximum(self.peak, jnp.abs(cancelled)))
+from tdjax.learners.least_squares.load import Load
 
 
 class RecursiveEstimate(Estimate):
@@ -52,10 +34,7 @@ class RecursiveLearner(OffPolicyLearner):
         return like(self.initial_scale, weights) * jnp.eye(len(weights), dtype=weights.dtype)
 
     def estimate(self, state: Any) -> RecursiveEstimate:
-        # Large features and ratios make single updates cancel. Dependent features leave a
-        # direction in which the inverse stays large while the rest shrinks.
-        by_now = jnp.abs(jnp.diagonal(state.inverse)) @ state.load.squares
-        rounding = float(jnp.finfo(by_now.dtype).eps) * jnp.maximum(state.load.peak, by_now)
+        rounding = state.load.rounding(state.inverse)
         warn_if_rounded(rounding, type(self).__name__)
         return RecursiveEstimate(state.weights, rounding)
 
@@ -67,4 +46,5 @@ def add_to_inverse(
     spread = inverse @ features
     divisor = 1 + features @ spread
     # Scaled last, the square is symmetric to the bit, which is worth two digits in float32.
-    return inverse - (1 / divisor) * jnp.outer(spread, spread), load.plus(features, divisor)
+    inverse -= (1 / divisor) * jnp.outer(spread, spread)
+    return inverse, load.plus(features, divisor, (features, features))

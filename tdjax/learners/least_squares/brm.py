@@ -5,7 +5,8 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from tdjax.core.learner import initial_weights
 from tdjax.core.transition import Transition
-from tdjax.learners.least_squares.base import Load, RecursiveLearner
+from tdjax.learners.least_squares.base import RecursiveLearner
+from tdjax.learners.least_squares.load import Load
 
 
 class BRMState(NamedTuple):
@@ -44,15 +45,9 @@ class BRM(RecursiveLearner):
         self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
     ) -> BRMState:
         weights = initial_weights(num_features, weights, dtype)
-        zeros = jnp.zeros_like(weights)
+        zeros, inverse = jnp.zeros_like(weights), self.initial_inverse(weights)
         return BRMState(
-            weights,
-            self.initial_inverse(weights),
-            zeros[0],
-            zeros,
-            zeros[0],
-            zeros[0],
-            Load.none(weights),
+            weights, inverse, zeros[0], zeros, zeros[0], zeros[0], Load.at_start(inverse)
         )
 
     def step(self, state: BRMState, transition: Transition) -> BRMState:
@@ -70,5 +65,6 @@ class BRM(RecursiveLearner):
         inverse = state.inverse - adding * jnp.outer(spread, spread)
         inverse -= removing * jnp.outer(old_spread, old_spread)
         cancelled = jnp.maximum(1 / (mass * adding), (mass * removing) ** 2)
-        load = state.load.plus(t.features, cancelled)
+        # The two rows' squares nearly cancel, so the load takes their difference by formula.
+        load = state.load.plus(t.features, cancelled, (row, t.difference), (t.difference, old_row))
         return BRMState(weights, inverse, mass, row, target, t.next_decay, load)

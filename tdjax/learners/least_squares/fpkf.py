@@ -5,7 +5,8 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from tdjax.core.learner import initial_weights
 from tdjax.core.transition import Transition
-from tdjax.learners.least_squares.base import Load, RecursiveLearner, add_to_inverse
+from tdjax.learners.least_squares.base import RecursiveLearner, add_to_inverse
+from tdjax.learners.least_squares.load import Load
 
 
 class FPKFState(NamedTuple):
@@ -40,7 +41,7 @@ class FPKF(RecursiveLearner):
         weights = initial_weights(num_features, weights, dtype)
         zeros, inverse = jnp.zeros_like(weights), self.initial_inverse(weights)
         return FPKFState(
-            weights, inverse, jnp.zeros_like(inverse), zeros, zeros[0], Load.none(weights)
+            weights, inverse, jnp.zeros_like(inverse), zeros, zeros[0], Load.at_start(inverse)
         )
 
     def step(self, state: FPKFState, transition: Transition) -> FPKFState:

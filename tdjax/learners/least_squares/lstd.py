@@ -7,7 +7,8 @@ from tdjax.core.learner import initial_weights
 from tdjax.core.off_policy import Terms
 from tdjax.core.precision import like
 from tdjax.core.transition import Transition
-from tdjax.learners.least_squares.base import Load, RecursiveLearner
+from tdjax.learners.least_squares.base import RecursiveLearner
+from tdjax.learners.least_squares.load import Load
 
 
 class LSTDState(NamedTuple):
@@ -40,10 +41,8 @@ class LSTD(RecursiveLearner):
         self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
     ) -> LSTDState:
         weights = initial_weights(num_features, weights, dtype)
-        zeros = jnp.zeros_like(weights)
-        return LSTDState(
-            weights, self.initial_inverse(weights), zeros, zeros[0], Load.none(weights)
-        )
+        zeros, inverse = jnp.zeros_like(weights), self.initial_inverse(weights)
+        return LSTDState(weights, inverse, zeros, zeros[0], Load.at_start(inverse))
 
     def step(self, state: LSTDState, transition: Transition) -> LSTDState:
         return self.update(state, self.terms(transition, state.weights))
@@ -57,5 +56,6 @@ class LSTD(RecursiveLearner):
         inverse = state.inverse - jnp.outer(gain, t.difference @ state.inverse)
         # A divisor that is large only as the system passes near a singular one does no harm.
         at_most = like(self.initial_scale, trace) * jnp.abs(t.features @ t.difference)
-        load = state.load.plus(t.features, jnp.clip(divisor, -at_most, at_most))
+        cancelled = jnp.clip(divisor, -at_most, at_most)
+        load = state.load.plus(t.features, cancelled, (trace, t.difference))
         return LSTDState(weights, inverse, trace, t.next_decay, load)
