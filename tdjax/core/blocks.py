@@ -14,7 +14,7 @@ from tdjax.core.transition import Transition
 
 
 class BlockLearner(Learner):
-    """`td.run` calls `step_block` on thousands of steps at a time; `step` is a block of one."""
+    """The engine calls `step_block` on hundreds of steps at a time; `step` is a block of one."""
 
     @abc.abstractmethod
     def step_block(self, state: Any, block: Transition, length: Int[ArrayLike, ""]) -> Any:
@@ -23,6 +23,22 @@ class BlockLearner(Learner):
     def step(self, state: Any, transition: Transition) -> Any:
         fields = (x if is_sparse(x) else jnp.asarray(x) for x in transition)
         return self.step_block(state, jax.tree.map(lambda x: x[None], type(transition)(*fields)), 1)
+
+
+def takes_blocks(learner: Any) -> bool:
+    """A subclass that has written its own `step` must be given every step."""
+    return isinstance(learner, BlockLearner) and type(learner).step is BlockLearner.step
+
+
+def blanked(block: Any, length: Int[ArrayLike, ""]) -> Any:
+    """A dense block with the steps after the first `length` as `step_block` wants them."""
+    real = jnp.arange(len(block.reward), dtype=jnp.int32) < length
+    return type(block)(
+        *(
+            jnp.where(real.reshape(-1, *[1] * (field.ndim - 1)), field, name == "rho")
+            for name, field in block._asdict().items()
+        )
+    )
 
 
 def block_traces(

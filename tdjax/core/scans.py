@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from tdjax.core import native
-from tdjax.core.blocks import BlockLearner
+from tdjax.core.blocks import BlockLearner, takes_blocks
 from tdjax.core.checks import is_traced
 from tdjax.core.jaxprs import Program
 from tdjax.core.lanes import run_lanes
@@ -31,7 +31,7 @@ _PIECE_BYTES = 2**21
 
 def scan(learner: Any, state: Any, stack: Any, traceless: bool) -> Any:
     steps, traced = len(stack.reward), is_traced((learner, state, stack))
-    if isinstance(learner, BlockLearner):
+    if takes_blocks(learner):
         size = _SPARSE_BLOCK if is_sparse(stack.features) or steps < _BLOCK // 2 else _BLOCK
         if traced:
             return _blocks(learner, state, _pad(stack, -steps % size, jnp), steps, size)

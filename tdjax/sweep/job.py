@@ -10,11 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tdjax.core.blocks import blanked, takes_blocks
 from tdjax.core.checks import is_traced
 from tdjax.core.contract import check_learner, checked_step
 from tdjax.core.errors import InputError
 from tdjax.core.jaxprs import Program
 from tdjax.core.precision import cast, is_float
+from tdjax.core.problem import Problem
+from tdjax.core.sparse import is_sparse
 from tdjax.core.stepping import is_traceless
 from tdjax.sweep.cache import cached
 from tdjax.sweep.grid import first_setting
@@ -46,6 +49,7 @@ class Job:
         self, request: Request, swept: list[str], chosen: dict[str, Any], lift: bool = True
     ) -> None:
         self.swept, self.learner_name, self._traceless = swept, "", False
+        self.takes_blocks = False
         self.shape = tuple(len(request.grid[name].values) for name in swept)
         scenes, self.world_arguments = scene_program(request.problem, request.weights)
         scene: Scene = scenes.result
@@ -60,6 +64,7 @@ class Job:
         def find_fixed(values: list[Any]) -> None:
             check_learner(learner := make(values), "make returned")
             self.learner_name, self._traceless = type(learner).__name__, is_traceless(learner)
+            self.takes_blocks = takes_blocks(learner) and type(scene.problem).step is Problem.step
             for place, leaf in enumerate(jax.tree.leaves(learner)):
                 if lift and is_float(leaf) and not is_traced(leaf):
                     lifted[place] = np.asarray(leaf, dtype)
@@ -88,6 +93,8 @@ class Job:
         setting = Setting(blank, self.fixed)
         self.stream_key = scenes.fingerprint
         item = cached(("item", self.stream_key), lambda: _one_item(scene))
+        self.takes_blocks = self.takes_blocks and not is_sparse(item.features)
+        self._build, self._setting = build, setting
         starting = Program(start, setting, scene)
         stepping = Program(step, setting, scene, starting.result, item)
         reading = Program(estimate, setting, scene, starting.result)
@@ -109,6 +116,16 @@ class Job:
             ("programs", *self.key),
             lambda: Programs(starting, stepping, reading, judge, self.worlds, setting, item),
         )
+
+    def block_program(self, size: int) -> Program:
+        """Like `programs.step`, but for `size` inputs, and then how many of them count."""
+
+        def step(setting: Setting, world: World, state: Any, block: Any, length: Any) -> Any:
+            return self._build(setting).step_block(state, blanked(block, length), length)
+
+        block = jax.tree.map(lambda x: x.update(shape=(size, *x.shape)), self.programs.item)
+        given = (self._setting, self.worlds.shapes, self.programs.state, block, np.int32(0))
+        return Program(step, *given)
 
     @property
     def identity(self) -> list[str]:

@@ -15,7 +15,7 @@ from tdjax.sweep import loop, paths
 from tdjax.sweep.cache import cached
 from tdjax.sweep.devices import local_devices
 from tdjax.sweep.job import Job, Setting
-from tdjax.sweep.plan import Plan, fast_plan, pays, plain_plan
+from tdjax.sweep.plan import Plan, fast_plan, pays, plain_plan, product_plan, products_pay
 from tdjax.sweep.request import Request
 
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"}
@@ -43,6 +43,14 @@ def compile_job(job: Job, request: Request, workers: int) -> Kernels:
         path = paths.PlainPath(job.programs, plan, *options)
         return cached(("kernels", *job.key, plan, options), lambda: _compile(job, request, path))
 
+    def products() -> Kernels:
+        plan = product_plan(job, seeds, scoring.steps, workers)
+        with full_precision():
+            step = job.block_program(plan.stride)
+        path = paths.ProductPath(job.programs, plan, *options, step)
+        key = ("kernels", *job.key, step.fingerprint, plan, options)
+        return cached(key, lambda: _compile(job, request, path))
+
     def fast(plan: Plan) -> Kernels | str:
         try:
             return _compile(job, request, paths.LanePath(job.programs, plan, *options, True))
@@ -55,6 +63,8 @@ def compile_job(job: Job, request: Request, workers: int) -> Kernels:
         return plain()
     sizes = (seeds, scoring.steps, scoring.share, workers)
     plan = cached(("plan", *job.key, job.shape, sizes), lambda: fast_plan(job, *sizes))
+    if products_pay(plan, job, scoring.share):
+        return products()
     if request.path == "auto" and not pays(plan, job):
         return plain()
     kernels = cached(("kernels", *job.key, plan, options), lambda: fast(plan))

@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float
 from tdjax.core.scans import row
 from tdjax.sweep.scoring import Stops
 
-Step = Callable[[Any, Any], Any]
+Step = Callable[..., Any]
 Wrap = Callable[[Callable[[], Any]], Any]  # Calls a loop, perhaps as native code.
 Score = Callable[[Any], tuple[Array, Array]]  # For the window, and for the curve.
 
@@ -47,10 +48,21 @@ def between_stops(
     items: Any,
     stops: Stops,
     wrap: Wrap = operator.call,
+    stride: int = 0,
 ) -> Run:
-    """Step without a pause from each stop to the next. The stops are data, so none recompiles."""
+    """Step without a pause from each stop to the next. The stops are data, so none recompiles.
+
+    With a `stride`, `step` takes that many items at once, and then how many of them count.
+    """
 
     def until(state: Any, first: Any, end: Any) -> Any:
+        def many(i: Array, state: Any) -> Any:
+            at = first + i * stride + jnp.arange(stride, dtype=jnp.int32)
+            rows = jax.tree.map(lambda x: x.at[at].get(mode="clip"), items)
+            return step(state, rows, jnp.minimum(end - at[0], stride))
+
+        if stride:
+            return lax.fori_loop(jnp.int32(0), -((first - end) // stride), many, state)
         return wrap(lambda: lax.fori_loop(first, end, lambda i, s: step(s, row(items, i)), state))
 
     if score is None:

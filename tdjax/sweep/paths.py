@@ -1,6 +1,6 @@
-"""The two ways to batch a job: plain `vmap`, and blocks of lanes.
+"""The ways to batch a job: plain `vmap`, blocks of lanes, and products over many steps.
 
-Both take settings that lead with the axis (blocks × settings), and worlds and inputs that lead
+All take settings that lead with the axis (blocks × settings), and worlds and inputs that lead
 with (groups × seeds). Between calls each keeps its runs in its own layout.
 """
 
@@ -31,7 +31,7 @@ class Path:
 
     def __init__(self, programs: Programs, plan: Plan, points: int, scored: bool) -> None:
         self.programs, self.plan, self.points, self.scored = programs, plan, points, scored
-        self.marks = programs.marks
+        self.marks, self.step = programs.marks, programs.step
         self.run_marks = Run(self.marks.state, *[_EVERY_AXIS] * 3)  # pyright: ignore[reportArgumentType]
         self.lane_shape: tuple[int, ...] = ()
 
@@ -56,9 +56,7 @@ class Path:
         """Take (setting, world, run, items) through one chunk, scoring `at` the steps given."""
 
         def advance(setting: Setting, world: World, run: Run, items: Any) -> Run:
-            step = functools.partial(
-                self.call, self.programs.step, self.marks.state, setting, world
-            )
+            step = functools.partial(self.call, self.step, self.marks.state, setting, world)
             score = functools.partial(
                 self.call, self.programs.score, (_EVERY_AXIS,) * 2, setting, world
             )
@@ -86,13 +84,32 @@ class PlainPath(Path):
     """`vmap` over seeds of `vmap` over settings: for accelerators, and the oracle in tests."""
 
     def over(self, function: Callable[..., Any], result_marks: Any, *arguments: Any) -> Any:
-        for axes, size in ((~SEED, self.plan.settings), (SEED, self.plan.seeds)):
-            in_axes, out_axes = jax.tree.map(
-                lambda mark: 0 if mark & axes else None,  # noqa: B023
-                (self._argument_marks(len(arguments)), result_marks),
-            )
-            function = jax.vmap(function, in_axes, out_axes, axis_size=size)
-        return function(*arguments)
+        marks = (self._argument_marks(len(arguments)), result_marks)
+        one_seed = _vmap(function, marks, ~SEED, self.plan.settings)
+        return _vmap(one_seed, marks, SEED, self.plan.seeds)(*arguments)
+
+
+class ProductPath(Path):
+    """For a learner that only adds up sums: `plan.stride` steps at once, by matrix products."""
+
+    def __init__(
+        self, programs: Programs, plan: Plan, points: int, scored: bool, step: Program
+    ) -> None:
+        super().__init__(programs, plan, points, scored)
+        self.step = step
+
+    def advance(self, loop: Callable[..., Run], at: Any, *arguments: Any, **how: Any) -> Run:
+        return super().advance(functools.partial(loop, stride=self.plan.stride), at, *arguments)
+
+    def over(self, function: Callable[..., Any], result_marks: Any, *arguments: Any) -> Any:
+        marks = (self._argument_marks(len(arguments)), result_marks)
+        one_seed = _vmap(function, marks, ~SEED, self.plan.settings)
+        by_seed = jax.tree.map(lambda mark: bool(mark & SEED), marks)
+        own, shared = eqx.partition(arguments, by_seed[0])
+        # The library's products are quicker one seed at a time than in a batch.
+        results = _map(lambda own: one_seed(*eqx.combine(own, shared)), self.plan.seeds, own)
+        varying, same = eqx.partition(results, by_seed[1])
+        return eqx.combine(varying, jax.tree.map(lambda x: x[0], same))
 
 
 class LanePath(Path):
@@ -181,6 +198,11 @@ class LanePath(Path):
 
 def _flags(marks: Any) -> Any:
     return jax.tree.map(bool, marks)
+
+
+def _vmap(function: Callable[..., Any], marks: Any, axes: int, size: int) -> Callable[..., Any]:
+    in_axes, out_axes = jax.tree.map(lambda mark: 0 if mark & axes else None, marks)
+    return jax.vmap(function, in_axes, out_axes, axis_size=size)
 
 
 def _map(function: Callable[..., Any], length: int, *arguments: Any) -> Any:

@@ -24,6 +24,8 @@ _MOST_LANES = 128
 _CACHE_BYTES = 512 * 1024
 _LARGEST_MATRIX = 160 * 160
 _MOST_REPEATS = 3
+_STRIDE = 250
+_FEWEST_FOR_PRODUCTS = 16
 _CALL_NS = 5e7
 _CHUNK_BYTES = 4 * 2**20
 # No large power of two: rows that far apart would fight over the same cache sets.
@@ -38,10 +40,11 @@ class Plan(NamedTuple):
     """A block runs `seeds` × `settings` side by side; a task is `groups` × `blocks` of those.
 
     Attributes:
-        lanes: the width of a block on the fast path, padding included; 0 on the plain path.
+        lanes: the width of a block on the fast path, padding included; 0 without lanes.
         lane_axes: the mark of the axes that vary within a block.
         chunk: the steps of one call.
         devices: how many share a task, on the plain path.
+        stride: the steps of one matrix product; 0 to take them one by one.
     """
 
     lanes: int
@@ -52,6 +55,7 @@ class Plan(NamedTuple):
     blocks: int = 1
     chunk: int = 1
     devices: int = 1
+    stride: int = 0
 
 
 def setting_order(plan: Plan, shape: tuple[int, ...]) -> np.ndarray:
@@ -98,6 +102,25 @@ def pays(plan: Plan, job: Job) -> bool:
     repeats = math.prod(size for axis, size in enumerate(job.shape) if not used & 2 << axis)
     matrices = [leaf.size for leaf in jax.tree.leaves(programs.state) if leaf.ndim > 1]
     return repeats <= _MOST_REPEATS and max(matrices, default=0) <= _LARGEST_MATRIX
+
+
+def products_pay(lanes: Plan, job: Job, scored: float) -> bool:
+    """Whether matrix products over many steps beat lanes. Every score cuts one short."""
+    wide = job.num_features >= _FEWEST_FOR_PRODUCTS
+    return job.takes_blocks and scored * _STRIDE <= 1 and (wide or not pays(lanes, job))
+
+
+def product_plan(job: Job, seeds: int, steps: int, workers: int) -> Plan:
+    """As many settings as keep their traces in cache, and as many seeds as leave chunks long."""
+    costs, item = _Costs(job, 0), _bytes(job.programs.item)
+    room = _CACHE_BYTES * 8 / (costs.run_bytes + _STRIDE * item)
+    together = _even(math.prod(job.shape), room, workers if seeds < workers else 1)
+    cost, enough = 0.02 * together * costs.total, min(steps, 4 * _STRIDE)
+    room = min(_CHUNK_BYTES / item, _CALL_NS / cost) / enough
+    room = min(room, _TASK_BYTES / (together * costs.run_bytes + _world_bytes(job)))
+    plan = Plan(0, (2 << len(job.shape)) - 1, _even(seeds, room, workers), together)
+    chunk = _chunk(job, steps, plan.seeds, plan.seeds * cost)
+    return plan._replace(chunk=chunk, stride=min(chunk, _STRIDE))
 
 
 def plain_plan(job: Job, seeds: int, steps: int, workers: int, cpu: bool, devices: int) -> Plan:

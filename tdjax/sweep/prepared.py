@@ -74,7 +74,9 @@ class Sweep:
             )
         fallback = " ".join(sorted({each.fallback for each in kernels} - {""}))
         return merge_hosts(results, filled), {
-            "path": "fast" if all(each.plan.lanes for each in kernels) else "plain",
+            "path": "fast"
+            if all(each.plan.lanes or each.plan.stride for each in kernels)
+            else "plain",
             "fallback": fallback,
             "unbatched": ", ".join(
                 name for name in request.grid if name not in self.jobs[0][1].swept
