@@ -27,6 +27,7 @@ POINTWISE = frozenset(
 # Outside one native loop, a product this large is better left to the library.
 _LIBRARY_WORK = 600
 _LONGEST_SUM = 25
+_VIEWS = ("broadcast_in_dim", "reshape", "squeeze")
 _SUMS = ("dot_general", "reduce_sum")
 
 
@@ -41,20 +42,32 @@ def run_lanes(
     """
     values = program.values(jax.tree.leaves(arguments))
     varying = program.tainted(jax.tree.leaves(varies))
-    computed = {slot for step in program.steps for slot in step.outputs}
+    unheld = {slot: step for step in program.steps for slot in step.outputs}
+
+    def run(step: Step) -> None:
+        inputs, flags = [values[slot] for slot in step.inputs], flags_of(step)
+        values.update(zip(step.outputs, _run_step(step, inputs, flags, lanes, hold)))
+
+    def flags_of(step: Step) -> list[bool]:
+        return [slot in varying for slot in step.inputs]
+
+    def keep(slot: int) -> None:
+        if not (hold and (source := unheld.pop(slot, None))):
+            return
+        if source.name in _VIEWS:  # XLA would copy a view that is held, a number at a time.
+            keep(source.inputs[0])
+            run(source)
+        else:
+            values[slot] = hold(values[slot])
+
     for step in program.steps:
-        flags = [slot in varying for slot in step.inputs]
         inner = varying.difference(program.outputs) if step.name == "dot_general" else ()
         summed = [slot for slot in step.inputs if slot in inner]
-        for slot in (*_spread_inputs(step, flags, values, lanes), *summed):
-            if hold and slot in computed:
-                values[slot] = hold(values[slot])
-                computed.remove(slot)
-        inputs = [values[slot] for slot in step.inputs]
-        values.update(zip(step.outputs, _run_step(step, inputs, flags, lanes, hold)))
-        if hold and step.name in _SUMS and step.result.size > 1:  # A sum within a sum is slow too.
-            values[step.outputs[0]] = hold(values[step.outputs[0]])
-            computed.remove(step.outputs[0])
+        for slot in (*_spread_inputs(step, flags_of(step), values, lanes), *summed):
+            keep(slot)
+        run(step)
+        if step.name in _SUMS and step.result.size > 1:  # A sum within a sum is slow too.
+            keep(step.outputs[0])
     return program.unflatten(
         [
             _widen(values[slot], lanes) if want and slot not in varying else values[slot]
