@@ -66,7 +66,7 @@ def run_lanes(
         for slot in (*_spread_inputs(step, flags_of(step), values, lanes), *summed):
             keep(slot)
         run(step)
-        if step.name in _SUMS and step.result.size > 1:  # A sum within a sum is slow too.
+        if step.name in _SUMS and 1 < step.result.size < step.work:  # A sum in a sum is slow too.
             keep(step.outputs[0])
     return program.unflatten(
         [

@@ -78,9 +78,12 @@ class VarianceTD(OnPolicyLearner, MomentLearner):
 
         def update(part: Part, columns: Columns, size: Any, target: Array, decay: Array) -> Part:
             trace = part.decay * part.trace + _only(columns, features)
-            pending = part.pending + (target - features @ part.weights) * trace
-            size = jnp.where(due, step_size(size, state.updates, value), 0)
-            return Part(part.weights + size * pending, jnp.where(due, 0, pending), trace, decay)
+            error, size = target - features @ part.weights, step_size(size, state.updates, value)
+            if self.per == "step":
+                return Part(part.weights + size * error * trace, part.pending, trace, decay)
+            pending = part.pending + error * trace
+            weights = part.weights + jnp.where(due, size, 0) * pending
+            return Part(weights, jnp.where(due, 0, pending), trace, decay)
 
         ahead = discount * (next_features @ value)
         square = reward**2 + 2 * reward * ahead + discount**2 * (next_features @ moment)
