@@ -124,13 +124,14 @@ class Program:
 
         A program that has closed over a traced value has none.
         """
-        return None if is_traced(self.constants) else _hash(self._text())
+        return None if is_traced(self.constants) else _hash(self._text)
 
     @property
     def identity(self) -> str:
         """A fingerprint without memory addresses, to compare between processes."""
-        return _hash(re.sub(r"0x[0-9a-f]+", "", self._text()))
+        return _hash(re.sub(r"0x[0-9a-f]+", "", self._text))
 
+    @functools.cached_property
     def _text(self) -> str:
         steps = [(step.inputs, step.outputs, _describe(step.equation)) for step in self.steps]
         constants = [(slot, _describe(value)) for slot, value in self.constants.items()]

@@ -105,7 +105,7 @@ def _run_step(
     if name == "broadcast_in_dim":
         kept = (*params["broadcast_dimensions"], len(shape) - 1)
         return [lax.broadcast_in_dim(inputs[0], shape, kept)]
-    if name == "reshape" and params["dimensions"] is None:
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return [lax.reshape(inputs[0], shape)]
     if name in ("concatenate", "stack"):
         wide = [x if flag else _widen(x, lanes) for x, flag in zip(inputs, flags)]
