@@ -5,6 +5,7 @@ import functools
 import gc
 import io
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from tdjax.cli.compile_cache import keep_compiled_programs
 from tdjax.cli.table_flags import add_table_flags, table_options
 from tdjax.core.errors import InputError, TdjaxWarning
 from tdjax.core.extras import MissingExtra
+from tdjax.core.interrupts import interruptible
 
 _INTERRUPTED = 130
 
@@ -25,8 +27,12 @@ def launch() -> None:
     """`main` as a process of its own, which it may configure, and leave without waiting."""
     if sys.argv[1:2] in (["run"], ["evaluate"]) and not {"-h", "--help"} & set(sys.argv):
         gc.set_threshold(100_000)  # Tracing and plotting make many objects, and few cycles.
+        # JAX's extension turns a KeyboardInterrupt into an ImportError while it loads.
+        usual = signal.signal(signal.SIGINT, lambda *_: os._exit(_INTERRUPTED))
         keep_compiled_programs()
-    code = main()
+        signal.signal(signal.SIGINT, usual)
+    with interruptible():
+        code = main()
     if code == _INTERRUPTED:  # Threads may be deep in a compilation.
         sys.stderr.flush()
         os._exit(code)
