@@ -89,6 +89,26 @@ def test_float32_is_right_or_warns(kind):
                 td.sweep(kind, {"lam": [0, 0.5]}, single)
 
 
+@pytest.mark.parametrize("kind", [td.BatchLSTD, td.VarianceLSTD, td.MonteCarlo])
+def test_a_needed_direction_that_float32_drops_is_warned_of(kind):
+    x = np.random.default_rng(0).normal(size=500)
+
+    def data(dtype, *columns):
+        features = np.stack([np.ones(500), *columns], 1).astype(dtype)
+        return td.Transition(features, 1 + 2 * x, features, discount=0)
+
+    far, twins = data(np.float32, x + 2000), data(np.float32, x, 1 + 0.7 * x)
+    with pytest.warns(td.TdjaxWarning, match="no solution in float32"):
+        lost = td.fit(kind(), far)
+    assert lost.unsolved and np.abs(lost.value(far.features) - far.reward).max() > 1
+    with pytest.warns(td.TdjaxWarning, match="no solution in float32 in 2 of 2 runs"):
+        td.sweep(kind, {"ridge": [0, 1e-6]}, far)
+    for sound in (twins, data(np.float64, x + 2000)):
+        estimate = td.fit(kind(), sound)
+        assert not estimate.unsolved
+        close(estimate.value(sound.features), sound.reward, atol=1e-4)
+
+
 def test_brm_survives_huge_traces_in_float64_and_warns_in_float32():
     problem = td.Garnet(100, 4, 3, 20, off_policy=True)
     for seed in range(4):

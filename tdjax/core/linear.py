@@ -5,17 +5,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from tdjax.core.precision import precise_jit
 
+# Features that are exactly dependent leave a residual of a few roundings.
+_HARMLESS_ROUNDINGS = 10
+
 
 class Solution(NamedTuple):
-    """`condition` is in the 1-norm, over the directions counted in `rank`, after balancing."""
+    """`condition` is in the 1-norm, over the directions counted in `rank`, after balancing.
+
+    `unsolved` says that the directions left out were needed to meet the equations.
+    """
 
     value: Float[Array, " feature"]
     rank: Int[Array, ""]
     condition: Float[Array, ""]
+    unsolved: Bool[Array, ""]
 
 
 @precise_jit
@@ -26,17 +33,21 @@ def least_norm(
 
     Rank is judged after balancing the rows and columns, so a feature's units do not decide it.
     """
-    solver, rank, condition = _invert(lax.stop_gradient(matrix))
+    scale = _balance(lax.stop_gradient(matrix))
+    solver, rank, condition = _invert(lax.stop_gradient(matrix), scale)
     # One step of refinement gains accuracy, and carries the derivative.
     guess = lax.stop_gradient(solver @ vector)
-    return Solution(guess + solver @ (vector - matrix @ guess), rank, condition)
+    value = guess + solver @ (vector - matrix @ guess)
+    residual = (scale * jnp.abs(vector - matrix @ value)).max()
+    size = (scale * (jnp.abs(vector) + jnp.abs(matrix) @ jnp.abs(value))).max()
+    unmet = residual > _HARMLESS_ROUNDINGS * jnp.finfo(matrix.dtype).eps * size
+    return Solution(value, rank, condition, unmet & (rank < len(matrix)))
 
 
 # A batch goes one by one: each then pays only for its own branch, and jaxlib's batched LAPACK
 # calls, two of which can deadlock its thread pool, are never made.
 @sequential_vmap
-def _invert(matrix: Array) -> tuple[Array, Array, Array]:
-    scale = _balance(matrix)
+def _invert(matrix: Array, scale: Array) -> tuple[Array, Array, Array]:
     balanced = scale[:, None] * matrix * scale[None]
     limit = 1 / (max(100, len(matrix)) * jnp.finfo(matrix.dtype).eps)
 

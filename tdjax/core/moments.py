@@ -98,10 +98,14 @@ class MomentEstimate(Estimate):
 
 
 class SolvedEstimate(Estimate):
-    """With the `rank` and `condition` number of the system solved, or the worst of several."""
+    """With the `rank` and `condition` number of the system solved, or the worst of several.
+
+    `unsolved` is true if the weights miss their equations by more than rounding explains.
+    """
 
     rank: Int[Array, ""]
     condition: Float[Array, ""]
+    unsolved: Bool[Array, ""]
 
 
 class SolvedMoments(MomentEstimate, SolvedEstimate):
@@ -161,7 +165,19 @@ def column_indices(columns: Columns, width: int) -> np.ndarray:
     return chosen.astype(np.int32)
 
 
-@eqx.filter_jit
+def warn_if_unsolved(unsolved: Any, dtype: np.dtype) -> None:
+    # What float64 leaves out is seldom more than noise, as with wide bumps that overlap.
+    if dtype.itemsize < 8 and not is_traced(unsolved) and (count := int(np.sum(unsolved))):
+        runs = f" in {count:,} of {unsolved.size:,} runs" * (unsolved.size > 1)
+        warnings.warn(
+            f"The least-squares system has no solution in {dtype}{runs}, so the values may be far "
+            "off. Its features are nearly dependent, its steps too few, or its sums have drifted. "
+            "Enable float64 (jax_enable_x64), centre the features or use fewer, or add a ridge.",
+            TdjaxWarning,
+            stacklevel=5,
+        )
+
+
 def solve_moments(
     systems: Sequence[System],
     value_columns: Columns = None,
@@ -170,7 +186,20 @@ def solve_moments(
     start: Array | None = None,
 ) -> SolvedEstimate:
     """Solve order by order. The ridge, and the least norm, are measured from `start` for J."""
-    weights, ranks, conditions, matrices = [], [], [], []
+    estimate = _solve(systems, value_columns, moment_columns, ridge, start)
+    warn_if_unsolved(estimate.unsolved, estimate.weights.dtype)
+    return estimate
+
+
+@eqx.filter_jit
+def _solve(
+    systems: Sequence[System],
+    value_columns: Columns,
+    moment_columns: Columns,
+    ridge: Any,
+    start: Array | None,
+) -> SolvedEstimate:
+    weights, solutions, matrices = [], [], []
     width, dtype = len(systems[0].vector), systems[0].vector.dtype
     zeros = jnp.zeros(width, dtype)
     for order, system in enumerate(systems, 1):
@@ -183,18 +212,19 @@ def solve_moments(
         matrix += jnp.asarray(ridge, dtype) * jnp.eye(len(chosen), dtype=dtype)
         solution = least_norm(matrix, vector[chosen])
         weights.append(origin.at[chosen].add(solution.value))
-        ranks.append(solution.rank)
-        conditions.append(solution.condition)
+        solutions.append(solution[1:])
         matrices.append((matrix, jnp.asarray(chosen)))
-    rank, condition = jnp.stack(ranks).min(), jnp.stack(conditions).max()
+    ranks, conditions, misses = map(jnp.stack, zip(*solutions))
+    rank, condition, unsolved = ranks.min(), conditions.max(), misses.any()
     if len(systems) == 1:
-        return SolvedEstimate(weights[0], rank, condition)
+        return SolvedEstimate(weights[0], rank, condition, unsolved)
     return SolvedMoments(
         weights=weights[0],
         moment_weights=weights[1],
         higher_weights=tuple(weights[2:]),
         rank=rank,
         condition=condition,
+        unsolved=unsolved,
         _matrix=matrices[1][0],
         _columns=matrices[1][1],
     )

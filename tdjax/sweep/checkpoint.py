@@ -72,7 +72,7 @@ class Pieces:
     def check_repeat(self, kept: Any, repeated: Any, known: np.ndarray) -> None:
         """Refuse inherited pieces unless running some again gave what they hold."""
         sound = known & ~(kept["diverged"] & repeated["diverged"])
-        for name in repeated.keys() - {"diverged", "rounding"}:
+        for name in repeated.keys() - {"diverged", "rounding", "unsolved"}:
             old, new = (np.nan_to_num(each[name][sound]).astype(float) for each in (kept, repeated))
             axes = tuple(range(1, old.ndim))
             agree = np.abs(new - old).max(axes) <= _ROUNDING * np.abs(old).max(axes)

@@ -12,6 +12,7 @@ from tdjax.core.checks import is_traced
 from tdjax.core.errors import InputError
 from tdjax.core.interrupts import interruptible
 from tdjax.core.learner import warn_if_rounded
+from tdjax.core.moments import warn_if_unsolved
 from tdjax.core.progress import progress_bar
 from tdjax.sweep.checkpoint import Pieces, claim, open_pieces
 from tdjax.sweep.grid import first_setting
@@ -103,6 +104,8 @@ def labelled(prepared: Sweep, tick: Callable[[int], Any], pieces: Pieces) -> "xr
     results, notes = prepared.run(tick, pieces)
     if "rounding" in results:
         warn_if_rounded(np.where(results["diverged"], 0, results["rounding"]), job.learner_name)
+    if "unsolved" in results:
+        warn_if_unsolved(results["unsolved"] & ~results["diverged"], results["weights"].dtype)
 
     import xarray as xr
 
