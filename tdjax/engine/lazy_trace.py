@@ -1,14 +1,19 @@
 """Traces over sparse features, at a cost that goes by the active features and not by all of them.
 
 Between two visits to a feature, its trace only decays and its weight only gains multiples of its
-trace. So those changes are kept as two numbers for all features together (Wiering & Schmidhuber,
-1998). With the stored vectors u and b, the true trace and weights are
+trace (Wiering & Schmidhuber, 1998). So any stretch of steps changes an inactive feature by
 
-    z = scale · u          θ = b + gain · u
+    θ += gain · z          z *= decay
+
+Each feature notes the step that it is up to date with, and a table holds the change from each step
+onwards. Changes are only ever chained. Nothing is dropped, and nothing is added that must later be
+subtracted, so a weight of 10⁻³⁰ is as accurate as under the dense rule. That matters, since such a
+weight decides a greedy action.
 
 The learner's own `step` is run on the active features, and on one more that stands for the rest.
 """
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -23,38 +28,74 @@ from tdjax.core.sparse import Sparse
 from tdjax.core.stepping import FEWEST_SPARSE, author_of_rule
 from tdjax.core.transition import Transition
 from tdjax.numerics.flags import platform
+from tdjax.numerics.precision import trace_ceiling
 
-# Once the scale is this far from 1, u is rescaled, before b + gain · u loses digits by cancelling.
-_MOST_DRIFT = 256.0
-_SPARE_PLACES = 4096
+
+class Change(NamedTuple):
+    """What a stretch of steps does to an inactive feature."""
+
+    gain: Float[Array, "*shape"]
+    decay: Float[Array, "*shape"]
+
+    @classmethod
+    def none(cls, shape: int | tuple[int, ...], dtype: DTypeLike) -> "Change":
+        return cls(jnp.zeros(shape, dtype), jnp.ones(shape, dtype))
+
+    def applied(self, weights: Array, trace: Array) -> tuple[Array, Array]:
+        ceiling = trace_ceiling(trace.dtype)
+        return weights + self.gain * trace, jnp.clip(self.decay * trace, -ceiling, ceiling)
+
+    def then(self, later: "Change") -> "Change":
+        return Change(*later.applied(self.gain, self.decay))
+
+    def at(self, places: Array) -> "Change":
+        return Change(_at(self.gain, places), _at(self.decay, places))
+
+    def only_if(self, wanted: Array) -> "Change":
+        return Change(jnp.where(wanted, self.gain, 0), jnp.where(wanted, self.decay, 1))
 
 
 class LazyState(NamedTuple):
-    """The state of the learner, with b for its weights and u for its trace.
+    """The state of the learner, in which each feature's weight and trace may be out of date.
+
+    Steps are grouped in blocks, so that a step need only extend the changes of its own block.
 
     Attributes:
-        largest: the largest amount that a step has added to an entry of the trace.
-        listed: in its first `filled` places, every feature whose trace is not 0, perhaps repeated.
-        saved: room for the traces of those features, while they are rescaled.
+        updated_at: the step that each feature is up to date with.
+        clock: the number of the next step. When the tables are full, every feature is brought up
+            to date, and the steps are numbered anew.
+        within_block: the change from each step to the end of its block, or to now.
+        between_blocks: the change from the end of each block to the start of the current one.
+        current_block: the change from there to now.
     """
 
     inner: PyTree
-    scale: Float[Array, ""]
-    gain: Float[Array, ""]
-    largest: Float[Array, ""]
-    filled: Int[Array, ""]
-    listed: Int[Array, " place"]
-    saved: Float[Array, " feature"]
+    updated_at: Int[Array, " feature"]
+    clock: Int[Array, ""]
+    within_block: Change
+    between_blocks: Change
+    current_block: Change
+
+    @property
+    def block_steps(self) -> int:
+        return _block_steps(len(self.updated_at))
+
+    def read(self, indices: Int[Array, "*shape"]) -> tuple[Array, Array]:
+        """The weights and the traces of some features, as they are now."""
+        step, bits = _at(self.updated_at, indices), self.block_steps.bit_length() - 1
+        block = step >> bits
+        later = self.between_blocks.at(block).then(self.current_block)
+        change = self.within_block.at(step).then(later.only_if(block < self.clock >> bits))
+        return change.applied(*(_at(each, indices) for each in _vectors(self.inner)))
 
 
 class LazyEstimate(Estimate):
     """An estimate that can read a few weights without computing all of them."""
 
-    _parts: tuple[Array, Array, Array]
+    _state: LazyState
 
     def weights_at(self, indices: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
-        base, gain, trace = self._parts
-        return _at(base, indices) + gain * _at(trace, indices)
+        return self._state.read(indices)[0]
 
 
 def wants_lazy_trace(learner: Learner, num_features: int) -> bool:
@@ -66,10 +107,7 @@ def wants_lazy_trace(learner: Learner, num_features: int) -> bool:
 
 
 class LazyTrace(Learner):
-    """The same learner, except that an entry of the trace is dropped once it is below rounding.
-
-    That is the machine epsilon times the largest amount that any step has added to an entry.
-    """
+    """The same learner, which brings a feature up to date only when it is read."""
 
     learner: Learner
     takes_sparse: bool = eqx.field(static=True, default=True)
@@ -77,97 +115,100 @@ class LazyTrace(Learner):
     def init(
         self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
     ) -> LazyState:
-        state = initial_state(self.learner, num_features, dtype or float, weights)
-        return self.enter(state, has_trace=False)
+        return self.enter(initial_state(self.learner, num_features, dtype or float, weights))
 
-    def enter(self, state: PyTree, has_trace: bool = True) -> LazyState:
+    def enter(self, state: PyTree) -> LazyState:
         """From the learner's own state to this one."""
         trace = _vectors(state)[1]
-        size, zero = len(trace), jnp.zeros((), trace.dtype)
-        listed = jnp.arange(2 * size + _SPARE_PLACES, dtype=jnp.int32)
-        filled = jnp.int32(size * has_trace)
-        return LazyState(state, zero + 1, zero, zero, filled, listed, jnp.zeros_like(trace))
+        size, block = len(trace), _block_steps(len(trace))
+        # With this many, a pass over all features adds at most four of them to each step's cost.
+        blocks = block * math.ceil(max(4096, size / 4) / block**2)
+        tables = (Change.none(shape, trace.dtype) for shape in (blocks * block, blocks, ()))
+        return LazyState(state, jnp.zeros(size, jnp.int32), jnp.int32(1), *tables)
 
     def leave(self, state: LazyState) -> PyTree:
         """From this state to the learner's own."""
-        base, trace = _vectors(state.inner)
-        return _with_vectors(state.inner, base + state.gain * trace, state.scale * trace)
+        every = jnp.arange(len(state.updated_at), dtype=jnp.int32)
+        return _with_vectors(state.inner, *state.read(every))
 
     def estimate(self, state: LazyState) -> Estimate:
-        if not type(self.learner).estimate.__module__.startswith("tdjax."):
-            return self.learner.estimate(self.leave(state))
-        base, trace = _vectors(state.inner)
-        return LazyEstimate(base + state.gain * trace, (base, state.gain, trace))
+        estimate = self.learner.estimate(self.leave(state))
+        ours = type(self.learner).estimate.__module__.startswith("tdjax.")
+        return LazyEstimate(estimate.weights, state) if ours else estimate
 
     def step(self, state: LazyState, transition: Transition) -> LazyState:
-        base, stored = _vectors(state.inner)
-        here, there = (Sparse.astype(x, base.dtype) for x in transition[:3:2])  # pyright: ignore[reportArgumentType]
+        all_weights, all_traces = _vectors(state.inner)
+        here, there = (Sparse.astype(x, all_weights.dtype) for x in transition[:3:2])  # pyright: ignore[reportArgumentType]
         active, indices = len(here.indices), here.indices.astype(jnp.int32)
         values = _merged(here) if getattr(self.learner, "replacing", False) else here._values
 
         # The features of this step, then those of the next, and then one that stands for the rest.
-        both = jnp.concatenate([indices, there.indices.astype(jnp.int32)])
-        u, zero = _at(stored, both), jnp.zeros(1, base.dtype)
-        weights = jnp.concatenate([_at(base, both) + state.gain * u, zero])
-        trace = jnp.concatenate([state.scale * u, zero + 1])
+        weights, trace = state.read(jnp.concatenate([indices, there.indices.astype(jnp.int32)]))
+        zero = jnp.zeros(1, weights.dtype)
         local = transition._replace(
             features=jnp.concatenate([values, jnp.zeros_like(there._values), zero]),
             next_features=jnp.concatenate([jnp.zeros_like(values), there._values, zero]),
         )
-        after = self.learner.step(_with_vectors(state.inner, weights, trace), local)
+        vectors = jnp.concatenate([weights, zero]), jnp.concatenate([trace, zero + 1])
+        after = self.learner.step(_with_vectors(state.inner, *vectors), local)
+        change = Change(*(each[-1] for each in _vectors(after)))
 
-        new_weights, new_trace = _vectors(after)
-        gained, decay = new_weights[-1], new_trace[-1]
-        added = jnp.where(values == 0, 0, (new_trace - decay * trace)[:active])
-        moved = jnp.where(values == 0, 0, (new_weights - (weights + gained * trace))[:active])
+        def written(vector: Array, if_inactive: Array, new: Array) -> Array:
+            """What each place gained by being active is added, since an index may be repeated."""
+            gained = jnp.where(values == 0, 0, new[:active] - if_inactive)
+            return _plus(_set(vector, indices, if_inactive), indices, gained)
+
+        inactive = change.applied(weights[:active], trace[:active])
+        vectors = map(written, (all_weights, all_traces), inactive, _vectors(after))
+        clock, block = state.clock, state.block_steps
         state = state._replace(
-            inner=_with_vectors(after, base, stored),
-            scale=state.scale * decay,
-            gain=state.gain + gained * state.scale,
-            largest=jnp.maximum(state.largest, jnp.abs(added).max()),
+            inner=_with_vectors(after, *vectors),
+            updated_at=_set(state.updated_at, indices, clock),
+            clock=clock + 1,
+            within_block=_extended(state.within_block, clock & -block, block, clock, change),
+            current_block=state.current_block.then(change),
         )
-        drifted = ~((state.scale > 1 / _MOST_DRIFT) & (state.scale < _MOST_DRIFT))
-        full = state.filled > len(state.listed) - active
-        state = lax.cond(drifted | full, _rescaled, lambda state: state, state)
-
-        base, stored = _vectors(state.inner)
-        added *= 1 / state.scale
-        base, stored = (
-            _plus(base, indices, moved - state.gain * added),
-            _plus(stored, indices, added),
-        )
-        return state._replace(
-            inner=_with_vectors(state.inner, base, stored),
-            filled=state.filled + active,
-            listed=lax.dynamic_update_slice(state.listed, indices, [state.filled]),
-        )
+        return lax.cond(state.clock & (block - 1) == 0, _in_new_block, lambda state: state, state)
 
 
-def _rescaled(state: LazyState) -> LazyState:
-    """Bring the listed features up to date, so that the scale is 1 and the gain 0 again."""
-    threshold = float(jnp.finfo(state.scale.dtype).eps) * state.largest
+def _block_steps(num_features: int) -> int:
+    """A power of two near the cube root, which balances the work within and between blocks."""
+    return max(16, 2 ** round(math.log2(num_features) / 3))
 
-    def settle(place: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        base, stored, listed, saved, kept = carry
-        index = _at(listed, place)
-        u = _at(stored, index)  # It is 0 by now if this feature was listed before.
-        trace = state.scale * u
-        return (
-            _put(base, index, _at(base, index) + state.gain * u),
-            _put(stored, index, 0),
-            _put(listed, kept, index),
-            _put(saved, kept, jnp.where(kept < len(saved), trace, _at(saved, kept))),
-            kept + (jnp.abs(trace) > threshold).astype(jnp.int32),
-        )
 
-    start = (*_vectors(state.inner), state.listed, state.saved, jnp.int32(0))
-    base, stored, listed, saved, kept = lax.fori_loop(jnp.int32(0), state.filled, settle, start)
-    stored = lax.fori_loop(
-        jnp.int32(0), kept, lambda n, u: _put(u, _at(listed, n), _at(saved, n)), stored
+def _extended(table: Change, first: Array, count: int, newest: Array, change: Change) -> Change:
+    """Of `count` entries from `first`, those before `newest` are followed by `change`."""
+    options = {"axis": 0, "allow_negative_indices": False}
+    old = Change(*(lax.dynamic_slice_in_dim(each, first, count, **options) for each in table))
+    new = old.then(change).only_if(first + jnp.arange(count, dtype=jnp.int32) < newest)
+    return Change(*(lax.dynamic_update_slice_in_dim(*x, first, **options) for x in zip(table, new)))
+
+
+def _in_new_block(state: LazyState) -> LazyState:
+    """The loops take a few entries at a time, so that the large arrays can stay where they are."""
+    block, dtype = state.block_steps, state.current_block.gain.dtype
+    ended, is_full = state.clock // block - 1, state.clock == len(state.within_block.gain)
+
+    def extend(number: Array, table: Change) -> Change:
+        return _extended(table, number * block, block, ended, state.current_block)
+
+    between = lax.fori_loop(jnp.int32(0), ended // block + 1, extend, state.between_blocks)
+    state = state._replace(between_blocks=between, current_block=Change.none((), dtype))
+
+    def update(feature: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        now = state._replace(inner=carry[0], updated_at=carry[1]).read(feature)
+        vectors = (_set(each, feature, x) for each, x in zip(_vectors(carry[0]), now))
+        return _with_vectors(carry[0], *vectors), _set(carry[1], feature, jnp.int32(0))
+
+    count = jnp.where(is_full, jnp.int32(len(state.updated_at)), 0)
+    inner, updated_at = lax.fori_loop(jnp.int32(0), count, update, state[:2])
+    first = state.within_block.at(jnp.int32(0)).only_if(~is_full)
+    return state._replace(
+        inner=inner,
+        updated_at=updated_at,
+        clock=jnp.where(is_full, 1, state.clock),
+        within_block=Change(*(_set(x, jnp.int32(0), y) for x, y in zip(state.within_block, first))),
     )
-    zero = jnp.zeros_like(state.gain)
-    inner = _with_vectors(state.inner, base, stored)
-    return LazyState(inner, zero + 1, zero, state.largest, kept, listed, saved)
 
 
 def _merged(features: Sparse) -> Float[Array, " active"]:
@@ -181,9 +222,8 @@ def _at(vector: Array, indices: Array) -> Array:
     return vector.at[indices].get(mode="clip", wrap_negative_indices=False)
 
 
-def _put(vector: Array, index: Array, value: ArrayLike) -> Array:
-    value = jnp.asarray(value, vector.dtype)
-    return lax.dynamic_update_index_in_dim(vector, value, index, 0, allow_negative_indices=False)
+def _set(vector: Array, indices: Array, values: Array) -> Array:
+    return vector.at[indices].set(values, mode="clip", wrap_negative_indices=False)
 
 
 def _plus(vector: Array, indices: Array, values: Array) -> Array:

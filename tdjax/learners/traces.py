@@ -5,6 +5,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from tdjax.core.sparse import dense, is_sparse
 from tdjax.core.transition import Transition, ends_episode
+from tdjax.numerics.precision import trace_ceiling
 
 
 def accumulate_trace(
@@ -37,7 +38,7 @@ def accumulate_trace(
     decayed = decay * trace
     if is_sparse(trace):  # At λ = 0 the engine passes an empty vector as the trace.
         return decayed + features
-    ceiling = float(jnp.finfo(trace.dtype).max) / 2**16  # This leaves room for sums of traces.
+    ceiling = trace_ceiling(trace.dtype)
     limit = jnp.where(decay > 0, ceiling / jnp.maximum(decay, 1), jnp.inf)
     if replacing:
         features = dense(features, trace.dtype)

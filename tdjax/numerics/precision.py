@@ -57,6 +57,11 @@ def precise_jit(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree
     return jax.jit(precise)
 
 
+def trace_ceiling(dtype: DTypeLike) -> float:
+    """The size at which a trace is held, so that it stays finite. It leaves room for sums."""
+    return float(jnp.finfo(dtype).max) / 2**16
+
+
 def has_overflowed(array: ArrayLike) -> Bool[Array, ""]:
     """Whether any entry is NaN, or so large that its square is infinite.
 
