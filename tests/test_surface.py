@@ -19,7 +19,7 @@ INTERNAL = """has_sparse_features trace_only_decays
 check_cursor check_result describe_metric ends_episode
 blew_up check corrects_off_policy curve_metrics default_metric default_window dtype
 higher_is_better initial_inverse metrics needs_target_prob off_policy_twin redraw score_name
-size start_weights starts_only step_block stream takes_sparse terms truth
+size start_weights starts_only step_block stream takes_sparse task terms truth
 undefined_when waits_for"""
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tdjax.core.errors import InputError
+from tdjax.core.errors import InputError, shown
 from tdjax.tracing.tracers import is_traced
 
 
@@ -30,20 +30,24 @@ def check_range(
     good &= infinite | np.isfinite(array)
     if not good.all():
         if high < np.inf:
-            wanted = f"in {'(' if above else '['}{low:g}, {high:g}{')' if below else ']'}"
+            wanted = f"in {'(' if above else '['}{shown(low)}, {shown(high)}{')' if below else ']'}"
         elif low > -np.inf:
-            wanted = f"{'above' if above else 'of at least'} {low:g}"
+            wanted = f"{'above' if above else 'of at least'} {shown(low)}"
         else:
             wanted = "that is finite"
-        raise InputError(f"{name}={array[~good].flat[0]:g} is out of range. Use a value {wanted}.")
+        found = shown(array[~good].flat[0])
+        raise InputError(f"{name}={found} is out of range. Use a value {wanted}.")
 
 
-def check_count(name: str, value: object, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1, most: int = 2**63 - 2) -> int:
     """Require a whole number and return it as an int. A float such as 1e4 is accepted."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and float(value).is_integer() and float(value) >= least):  # pyright: ignore[reportArgumentType]
+    is_whole = is_number and (isinstance(value, int) or float(value).is_integer())  # pyright: ignore[reportArgumentType]
+    if not is_whole or (count := int(value)) < least:  # pyright: ignore[reportArgumentType]
         raise InputError(f"{name}={value!r} must be a whole number of at least {least}.")
-    return int(value)  # pyright: ignore[reportArgumentType]
+    if count > most:
+        raise InputError(f"{name}={count} is more than the limit of {most}. Use a smaller number.")
+    return count
 
 
 def check_flag(name: str, value: object) -> None:

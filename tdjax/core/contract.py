@@ -10,7 +10,9 @@ from jaxtyping import ArrayLike, DTypeLike, PyTree
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Learner, State
 from tdjax.core.requirements import inner_learners
-from tdjax.numerics.precision import cast, is_float
+from tdjax.numerics.precision import cast, is_float, wider
+from tdjax.numerics.varying import varying_axes
+from tdjax.system.memory import SURELY_FITS, check_room
 
 
 def check_learner(learner: object, source: str = "learner is") -> None:
@@ -39,13 +41,28 @@ def initial_state(
 ) -> State:
     """Call `init`, which in a user's learner may lack the optional arguments."""
     options: dict[str, PyTree] = {} if weights is None else {"weights": weights}
-    if "dtype" in inspect.signature(learner.init).parameters:
-        return learner.init(num_features, dtype=dtype, **options)
-    return cast(learner.init(num_features, **options), dtype)
+    takes_dtype = "dtype" in inspect.signature(learner.init).parameters
+
+    def init() -> State:
+        if takes_dtype:
+            return learner.init(num_features, dtype=dtype, **options)
+        return cast(learner.init(num_features, **options), dtype)
+
+    if num_features**2 * np.dtype(dtype).itemsize > SURELY_FITS:
+        size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(jax.eval_shape(init)))
+        check_room(
+            f"{type(learner).__name__} on {num_features:,} features",
+            2 * size,  # A step holds the old state and the new.
+            "Use fewer features, or a learner that keeps no matrix, such as TD.",
+        )
+    return init()
 
 
 def checked_step(learner: Learner, before: State, after: State) -> State:
-    """`after` in the dtypes of `before`. It is an error if their structures or shapes differ."""
+    """`after`, in dtypes that also hold `before`. Their structures and shapes must be the same.
+
+    Floats are no wider than the widest in `before`, which is the precision of the run.
+    """
     old, new = (jax.tree.map(jnp.shape, state) for state in (before, after))
     if old != new:
         raise InputError(
@@ -53,13 +70,27 @@ def checked_step(learner: Learner, before: State, after: State) -> State:
             "Return the same structure and shapes as init does."
         )
 
-    def keep_dtype(old: ArrayLike, new: ArrayLike) -> jax.Array:
+    floats = [jnp.result_type(leaf) for leaf in jax.tree.leaves(before) if is_float(leaf)]
+    precision = max([np.dtype(np.float32), *floats], key=lambda dtype: dtype.itemsize)
+
+    def widen(old: ArrayLike, new: ArrayLike) -> jax.Array:
         old = jnp.asarray(old)
         if is_float(new) and not is_float(old):
             raise InputError(
                 f"{type(learner).__name__}.step put floats where init put {old.dtype}. "
                 "Start that part of the state as a float, such as 0.0."
             )
-        return jnp.asarray(new, old.dtype)
+        dtype = wider(old, new)
+        too_wide = is_float(old) and dtype.itemsize > precision.itemsize
+        return jnp.asarray(new, precision if too_wide else dtype)
 
-    return jax.tree.map(keep_dtype, before, after)
+    return jax.tree.map(widen, before, after)
+
+
+def refuse_varying(arguments: PyTree, function: str) -> None:
+    """Only `td.run` and `td.fit` keep track of which values differ between the devices."""
+    if varying_axes(arguments):
+        raise InputError(
+            f"{function} cannot tell jax.shard_map which of its values differ between the devices. "
+            "Pass check_vma=False to shard_map."
+        )

@@ -16,6 +16,11 @@ class TdjaxWarning(UserWarning):
     """A result came back, but should not be trusted as it stands."""
 
 
+def shown(number: object) -> str:
+    """A number with all its digits, since it may be out of range by one rounding error."""
+    return str(number).removesuffix(".0")
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest of the known names, or else lists them."""
     by_lower_case = {str(option).lower(): option for option in known}

@@ -2,6 +2,7 @@
 
 import abc
 import warnings
+from collections.abc import Iterable, Mapping
 from typing import Generic, TypeVar
 
 import equinox as eqx
@@ -17,9 +18,8 @@ from tdjax.core.transition import Transition
 from tdjax.numerics.precision import float_dtype, full_precision
 from tdjax.tracing.tracers import is_traced
 
-_MOST_ROUNDING = 0.02
-
 State = TypeVar("State")
+AnEstimate = TypeVar("AnEstimate")
 Features = Float[ArrayLike, "*states feature"] | Sparse
 
 
@@ -31,6 +31,11 @@ class Estimate(eqx.Module):
     def value(self, features: Features) -> Float[Array, "*states"]:
         """The value of each state. The features may be `Sparse`."""
         return predict(features, self.weights)
+
+    @classmethod
+    def _doubts(cls, arrays: Mapping[str, ArrayLike], learner: str) -> list[str]:
+        """Reasons not to trust estimates of this class, given the fields of one or more runs."""
+        return []
 
 
 def is_linear(estimate: Estimate) -> bool:
@@ -92,33 +97,27 @@ def predict(features: Features, weights: Float[Array, " feature"]) -> Float[Arra
         return rows @ weights
 
 
-def warn_if_rounded(rounding: Array | np.ndarray, name: str) -> None:
-    """Warn if the `rounding` of any run's estimate is over 2%. `name` is the learner's."""
-    if not is_traced(rounding) and (count := int(np.sum(np.asarray(rounding) > _MOST_ROUNDING))):
-        runs = f" in {count:,} of {rounding.size:,} runs" * (rounding.size > 1)
-        first = "Enable float64 (jax_enable_x64), scale" if rounding.dtype.itemsize < 8 else "Scale"
-        warnings.warn(
-            f"{name} may have lost its accuracy to {rounding.dtype} rounding{runs}, as its "
-            f"features are large or dependent, or its trace is large. {first} the features to "
-            "about 1, lower initial_scale or lam, set trace_cap, or use BatchLSTD.",
-            TdjaxWarning,
-            stacklevel=4,
-        )
+def doubts_of(estimate: PyTree, arrays: Mapping[str, ArrayLike], learner: str) -> list[str]:
+    """The estimate's own reasons not to trust the `arrays` of one or more runs."""
+    return estimate._doubts(arrays, learner) if isinstance(estimate, Estimate) else []
 
 
-def warn_if_unsolved(unsolved: Array | np.ndarray, dtype: np.dtype) -> None:
-    """Warn if any run's least-squares system was left with a large residual in float32."""
-    # In float64, the directions that count as singular seldom hold more than noise. Wide radial
-    # basis functions that overlap are a common case.
-    if dtype.itemsize < 8 and not is_traced(unsolved) and (count := int(np.sum(unsolved))):
-        runs = f" in {count:,} of {unsolved.size:,} runs" * (unsolved.size > 1)
-        warnings.warn(
-            f"The least-squares system has no solution in {dtype}{runs}, so the values may be far "
-            "off. Its features are nearly dependent, its steps too few, or its sums have drifted. "
-            "Enable float64 (jax_enable_x64), centre the features or use fewer, or add a ridge.",
-            TdjaxWarning,
-            stacklevel=5,
-        )
+def warn_of(doubts: Iterable[str], stacklevel: int) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, TdjaxWarning, stacklevel=stacklevel + 1)
+
+
+def warned(estimate: AnEstimate, learner: str = "The learner") -> AnEstimate:
+    """The estimate, after any warning that its values call for, unless they are traced."""
+    if not is_traced(estimate):
+        warn_of(doubts_of(estimate, getattr(estimate, "__dict__", {}), learner), 4)
+    return estimate
+
+
+def in_runs(doubtful: ArrayLike) -> str:
+    """Words that say how many of several runs are concerned."""
+    runs = np.size(doubtful)
+    return f" in {np.count_nonzero(doubtful):,} of {runs:,} runs" * (runs > 1)
 
 
 class Learner(eqx.Module, Generic[State]):

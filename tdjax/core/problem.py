@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from tdjax.core.checks import check_count
-from tdjax.core.contract import initial_state
+from tdjax.core.contract import initial_state, refuse_varying
 from tdjax.core.errors import InputError, check_choice
 from tdjax.core.learner import Estimate, Learner, as_estimate
 from tdjax.core.random import Seed, as_seed
+from tdjax.core.sizes import make_size_static
 from tdjax.core.sparse import is_sparse
 from tdjax.core.stepping import take_step
 from tdjax.core.transition import ActionTransition, Transition, ends_episode, with_scalars_repeated
@@ -90,6 +91,10 @@ class Problem(eqx.Module):
     higher_is_better: ClassVar[bool] = False
     default_window: ClassVar[float | None] = None
 
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        make_size_static(cls, "num_features")
+
     def draw(self, seed: Seed = 0) -> "Problem":
         """The problem that `seed` faces."""
         return self
@@ -100,6 +105,7 @@ class Problem(eqx.Module):
         With `target_prob` they are `ActionTransition`s.
         """
         steps = check_count("steps", steps)
+        refuse_varying((self, seed), "sample")
 
         def first_steps(problem: Problem, seed: Seed) -> PyTree:
             drawn = problem.draw(seed)
@@ -163,6 +169,11 @@ class Problem(eqx.Module):
             survives_divergence=self.higher_is_better,
             undefined_when=self.undefined_when.get(name),
         )
+
+    @property
+    def task(self) -> PyTree:
+        """The part of the problem that two sweeps must share for their scores to be comparable."""
+        return self
 
     def truth(self, seed: Seed) -> PyTree:
         """What a metric gets as its second argument."""

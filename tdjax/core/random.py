@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray, PyTree, UInt32
 
-from tdjax.core.checks import check_count, check_range
+from tdjax.core.checks import check_count
 from tdjax.core.errors import InputError
 from tdjax.numerics.count import Count
 from tdjax.numerics.keys import is_key
@@ -53,9 +53,7 @@ def check_seed(seed: object) -> int:
     if is_key(seed) or is_raw_key(seed):
         raise InputError("seed is a PRNG key, but must be a whole number here, as in seed=42.")
     is_scalar_array = getattr(seed, "shape", None) == ()
-    seed = check_count("seed", np.asarray(seed).item() if is_scalar_array else seed, 0)
-    check_range("seed", seed, 0, 2**32 - 1)
-    return seed
+    return check_count("seed", np.asarray(seed).item() if is_scalar_array else seed, 0, 2**32 - 1)
 
 
 def as_seed(seed: Seed) -> Array | np.ndarray:

@@ -5,6 +5,7 @@ A learner states its needs in optional attributes:
     off_policy_twin: the learner to suggest when a ratio is not 1.
     waits_for: "an episode's end" or "a termination", if it learns nothing before one.
     needs_target_prob: true if it must be given an `ActionTransition`.
+    averages_rewards: true if its reward rate is the mean of the rewards that it is given.
 
 A learner that holds others has their needs too, except where its own class states the attribute.
 """
@@ -67,6 +68,17 @@ def refuse_truncation(learner: object, cause: str) -> None:
             raise InputError(
                 f"{cause} cuts episodes off, so their returns are unknown, and "
                 f"{type(waiting).__name__} does not bootstrap. Use VarianceLSTD."
+            )
+
+
+def refuse_greedy_target(learner: object) -> None:
+    for each in _deciding(learner, "averages_rewards"):
+        if getattr(each, "averages_rewards", False):
+            raise InputError(
+                f"{type(each).__name__} learns the reward rate of the policy that explores, so with "
+                "target='greedy' its action values grow without bound. For average-reward "
+                "Q-learning use td.CenteredTD with discount=1, or keep this learner and use "
+                "target='sampled' or 'expected'."
             )
 
 

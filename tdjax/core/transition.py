@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, PyTree
 
-from tdjax.core.errors import InputError
+from tdjax.core.errors import InputError, shown
 from tdjax.core.sparse import Sparse, dense, is_sparse
 from tdjax.numerics.precision import float_dtype
 from tdjax.tracing.tracers import is_traced
@@ -191,4 +191,4 @@ def refuse_rows(name: str, values: np.ndarray, bad: np.ndarray, remedy: str) -> 
     index = np.unravel_index(np.argmax(bad), bad.shape)
     labels = ["seed", "row", "column"] if name in _VECTORS else ["seed", "row"]
     place = ", ".join(f"{label} {i}" for label, i in zip(labels[len(labels) - len(index) :], index))
-    raise InputError(f"{name} is {values[index]:g}{' at ' if place else ''}{place}. {remedy}")
+    raise InputError(f"{name} is {shown(values[index])}{' at ' if place else ''}{place}. {remedy}")

@@ -33,6 +33,9 @@ class Encoder:
     The `base` label has no indicator of its own: the constant is its value, and stands in for a
     state that a fold of the log lacks. The `zero_states` have no features, so their value is 0.
     With a `base` of -1 there is no constant, and every label has its indicator.
+
+    Tiles are laid over columns that are only shifted, so that a whole number on an edge is not
+    moved off it by rounding. A predictor that was stored with `scaled_tiles` keeps its own edges.
     """
 
     columns: list[str]
@@ -43,6 +46,7 @@ class Encoder:
     labels: list[str] | None = None
     base: int = 0
     zero_states: list[int] = dataclasses.field(default_factory=list)
+    scaled_tiles: bool = False
 
     @classmethod
     def of(cls, log: Log, kind: str, size: int | None, zero_states: list[int]) -> "Encoder":
@@ -116,7 +120,8 @@ class Encoder:
         linear = np.empty((len(observations), 1 + len(self.columns)), order="F")
         linear[:, 0] = 1
         scaled = np.subtract(observations, self.centre, out=linear[:, 1:])
-        scaled /= self.scale
+        if self.kind != "tiles" or self.scaled_tiles:
+            scaled /= self.scale
         if self.kind == "linear":
             return linear
         mapped = self._map(scaled)
@@ -177,7 +182,7 @@ class Encoder:
     def _map(self) -> Callable[[np.ndarray], np.ndarray]:
         from tdjax.data.named_maps import named_map
 
-        return named_map(self.kind, len(self.columns), self.size, _TILINGS)
+        return named_map(self.kind, self.scale, self.size, _TILINGS, self.scaled_tiles)
 
     def _checked(self) -> "Encoder":
         if self.labels is None and self.width > MOST_FEATURES:

@@ -52,7 +52,7 @@ def scan(
         generate: false asks for `lax.scan`.
     """
     types = jax.tree.map(jax.typeof, (constants, carry))
-    rows = jax.tree.map(lambda x: _row_type(jax.typeof(x)), xs)
+    rows = jax.tree.map(row_type, xs)
     body, (_, y) = jax.make_jaxpr(lambda *given: step(*given), return_shape=True)(*types, rows)
     options = {"length": length, "start": start, "count": count, "generate": generate}
     carry, ys = repeat(body, constants, carry, xs, **options)
@@ -146,10 +146,11 @@ def _log_once(reason: str) -> None:
     log.warning("tdjax runs a step with lax.scan, which can be slower, because %s.", reason)
 
 
-def _row_type(stacked: ShapedArray) -> ShapedArray:
-    if stacked.sharding.mesh.empty:
-        return ShapedArray(stacked.shape[1:], stacked.dtype, stacked.weak_type)
-    return jax.typeof(jax.eval_shape(lambda rows: rows[0], stacked))
+def row_type(stacked: ArrayLike) -> ShapedArray:
+    whole = jax.typeof(stacked)
+    if whole.sharding.mesh.empty:
+        return ShapedArray(whole.shape[1:], whole.dtype, whole.weak_type)
+    return jax.make_jaxpr(lambda rows: rows[0])(whole).out_avals[0]
 
 
 def _open(body: ClosedJaxpr) -> ClosedJaxpr:

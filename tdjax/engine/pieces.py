@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
@@ -10,10 +10,11 @@ from jaxtyping import ArrayLike, PyTree
 
 from tdjax.core.sparse import is_sparse
 from tdjax.core.transition import Transition
+from tdjax.system.pace import Pace
 
 State = TypeVar("State")
 
-_PIECE_BYTES, _PIECE_WORK = 2**22, 2**29
+_PIECE_BYTES, _MOST_ROWS = 2**22, 2**20
 
 
 def is_on_device(stack: Transition) -> bool:
@@ -24,38 +25,44 @@ def is_on_device(stack: Transition) -> bool:
     return sum(each.nbytes for each in vectors) > _PIECE_BYTES and np.size(stack.reward) < 2**31
 
 
-def in_place(steps: Callable[..., State], carry: State, stack: Transition) -> State:
-    """Every call gets the whole stack, and is told which rows to read."""
-    stack, total, piece = jax.device_put(stack), np.size(stack.reward), _most_steps(carry)
-    for done in range(0, total, piece):
-        count = np.int32(min(piece, total - done))
-        carry = jax.block_until_ready(steps(carry, stack, count, np.int32(done)))
-    return carry
+class Pieces(Generic[State]):
+    """Calling it runs a compiled loop over some rows of a stack, and hears Ctrl-C meanwhile.
 
+    Pieces have one of a few lengths, so data of another length seldom compiles anything new. Only
+    one at a time is on the device.
 
-def in_pieces(steps: Callable[..., State], carry: State, stack: Transition, least: int) -> State:
-    """Pieces have one of a few lengths, so data of another length seldom compiles anything new.
-
-    Only one piece at a time is on the device, and Ctrl-C is heard between them.
+    Args:
+        steps: from (carry, rows, the number of steps, the first row) to the next carry.
+        least: the length of the shortest piece. With None, the loop reads the stack in place.
     """
-    stack, total, piece = jax.tree.map(np.asarray, stack), np.size(stack.reward), least
-    row_bytes = sum(x[0].nbytes for x in jax.tree.leaves(stack))
-    most = min(_PIECE_BYTES // row_bytes, max(4096, _most_steps(carry)))
-    while piece < total and 4 * piece <= max(most, 4 * least):
-        piece *= 4
-    for done in range(0, total, piece):
-        count = min(piece, total - done)
-        part = jax.tree.map(operator.itemgetter(slice(done, done + piece)), stack)
-        part = padded(part, piece - count, _pad_on_host) if count < piece else part
-        before, carry = carry, steps(carry, part, np.int32(count))
-        jax.block_until_ready(before)
-    return carry
 
+    def __init__(
+        self, steps: Callable[..., State], pace: Pace, stack: Transition, least: int | None
+    ) -> None:
+        self._steps, self._pace, self._rows = steps, pace, least
+        self._stack = jax.device_put(stack) if least is None else jax.tree.map(np.asarray, stack)
+        if self._rows:
+            row_bytes = sum(x[0].nbytes for x in jax.tree.leaves(self._stack))
+            most = max(min(_PIECE_BYTES // row_bytes, _MOST_ROWS), 4 * self._rows)
+            while self._rows < np.size(stack.reward) and 4 * self._rows <= most:
+                self._rows *= 4
 
-def _most_steps(carry: PyTree) -> int:
-    """Few enough steps for one call that Ctrl-C is heard soon."""
-    size = sum(leaf.size for leaf in jax.tree.leaves(carry))
-    return max(256, min(2**20, _PIECE_WORK // max(size, 1)))
+    def __call__(self, carry: State, first: int, stop: int) -> State:
+        if self._rows is None:
+            return jax.block_until_ready(self._through(carry, self._stack, first, stop - first))
+        for done in range(first, stop, self._rows):
+            count = min(self._rows, stop - done)
+            part = jax.tree.map(operator.itemgetter(slice(done, done + count)), self._stack)
+            part = padded(part, self._rows - count, _pad_on_host) if count < self._rows else part
+            carry = self._through(carry, part, 0, count)
+        return jax.block_until_ready(carry)
+
+    def _through(self, carry: State, rows: Transition, first: int, total: int) -> State:
+        for done, count in self._pace.stretches(total):
+            before, carry = carry, self._steps(carry, rows, np.int32(count), np.int32(first + done))
+            # While a whole piece runs, the next one is made ready.
+            jax.block_until_ready(before if count == total else carry)
+        return carry
 
 
 def padded(stack: Transition, rows: int, pad: Callable[..., ArrayLike]) -> Transition:

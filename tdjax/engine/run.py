@@ -1,9 +1,7 @@
 """One learner over one stack of transitions."""
 
 import functools
-import warnings
 from collections.abc import Callable, Hashable
-from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -14,7 +12,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 
 from tdjax.core.blocks import BlockLearner, takes_blocks
 from tdjax.core.contract import check_learner, checked_step, initial_state
-from tdjax.core.errors import InputError, TdjaxWarning
+from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, Learner
 from tdjax.core.requirements import check_data
 from tdjax.core.sparse import is_sparse
@@ -22,15 +20,19 @@ from tdjax.core.stepping import is_traceless, take_step
 from tdjax.core.transition import Transition, as_stack
 from tdjax.engine import loop
 from tdjax.engine.data_check import DataCheck, can_check_in_loop
+from tdjax.engine.divergence import Advance, overflowed_part, warn_of_divergence
 from tdjax.engine.lazy_trace import LazyTrace, wants_lazy_trace
-from tdjax.engine.pieces import in_pieces, in_place, is_on_device, padded
-from tdjax.numerics.precision import float_dtype, full_precision, has_overflowed, is_float
+from tdjax.engine.pieces import Pieces, is_on_device, padded
+from tdjax.numerics.precision import dtypes_of, float_dtype, full_precision, in_dtypes_of, is_float
+from tdjax.numerics.varying import varying_alike
 from tdjax.system.interrupts import interruptible
+from tdjax.system.pace import Pace
 from tdjax.tracing.cache import cached
 from tdjax.tracing.program import Program
-from tdjax.tracing.tracers import is_traced
+from tdjax.tracing.tracers import is_traced, is_tracing
 
-State = TypeVar("State")
+# A state, and what the loop has noticed in the data, if it checks them.
+Carry = tuple[PyTree, DataCheck | None]
 
 # Products want long blocks. The row updates of sparse features want ones that stay in the cache.
 _BLOCK, _SPARSE_BLOCK = 1024, 32
@@ -93,8 +95,7 @@ def _run(
         )
     floats = [leaf for leaf in jax.tree.leaves(state) if is_float(leaf)]
     read = functools.partial(as_stack, data, dtype=float_dtype(floats[0]) if floats else None)
-    # Inside `jit` the result is traced even if every input is concrete, and so is a new array.
-    traced = is_traced((learner, data, state, weights, jax.device_put(np.False_)))
+    traced = is_tracing(learner, data, state, weights)
     stack = read(check_values=False)
     in_loop = not (traced or takes_blocks(learner) or _is_debugging()) and can_check_in_loop(data)
     if not in_loop:
@@ -106,18 +107,25 @@ def _run(
     state = checked_step(learner, state, state)
     sparse = is_sparse(stack.features)
     traceless = sparse and is_traceless(learner) and not _carries_a_trace(state)
+    lazy = sparse and not (traced or traceless) and wants_lazy_trace(learner, width)
+    stepper = LazyTrace(learner) if lazy else learner
     with interruptible(), full_precision():
+        check = DataCheck.begin(width, dtype) if in_loop else None
+        start = stepper.enter(state) if isinstance(stepper, LazyTrace) else state, check
         if takes_blocks(learner):
-            state = _in_blocks(learner, state, stack, traced)
-        elif sparse and not (traced or traceless) and wants_lazy_trace(learner, width):
-            lazy = LazyTrace(learner)
-            state = lazy.leave(_step_by_step(lazy, (lazy.enter(state), None), stack, traced)[0])
+            advance = _in_blocks(learner, start, stack, traced)
         else:
-            check = DataCheck.begin(width, dtype) if in_loop else None
-            state, check = _step_by_step(learner, (state, check), stack, traced, traceless)
-            if check and not check.passed():
-                read()
-    _warn_if_not_finite(learner, state)
+            start, advance = _step_by_step(stepper, start, stack, traced, traceless)
+
+        def state_of(carry: Carry) -> PyTree:
+            return stepper.leave(carry[0]) if isinstance(stepper, LazyTrace) else carry[0]
+
+        end = advance(start, 0, np.size(stack.reward))
+        if end[1] and not end[1].passed():
+            read()
+        state = state_of(end)
+        if not is_traced(state) and overflowed_part(state) is not None:
+            warn_of_divergence(type(learner).__name__, advance, start, state_of, len(stack.reward))
     return state
 
 
@@ -147,35 +155,45 @@ def _numbers_and_rest(learner: Learner, dtype: np.dtype) -> tuple[PyTree, PyTree
 
 
 def _step_by_step(
-    learner: Learner, carry: State, stack: Transition, traced: bool, traceless: bool = False
-) -> State:
+    learner: Learner, carry: Carry, stack: Transition, traced: bool, traceless: bool
+) -> tuple[Carry, Advance[Carry]]:
+    """The first carry in the types that later ones have, and the function that advances it."""
     numbers, rest = _numbers_and_rest(learner, jnp.result_type(stack.reward))
+    if traced:  # Under `shard_map`, a state differs between the devices if any input does.
+        numbers, carry, stack = varying_alike((numbers, carry, stack))
 
     def step(numbers: PyTree, carry: PyTree, row: Transition) -> tuple[PyTree, None]:
         state, check = carry
         state = take_step(eqx.combine(numbers, rest), state, row, traceless)
-        return (state, check and check.after(row)), None
+        return varying_alike((state, check and check.after(row)), row.reward), None
+
+    def uncompiled(carry: Carry, first: int, stop: int) -> Carry:
+        rows = jax.tree.map(lambda x: x[first:stop], stack)
+        return lax.scan(functools.partial(step, numbers), carry, rows)[0]
 
     if jax.config.values["jax_disable_jit"]:
-        return lax.scan(functools.partial(step, numbers), carry, stack)[0]
-    one_row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stack)
-    program = _trace(step, learner, traceless, numbers, carry, one_row)
+        return carry, uncompiled
+    one_row = jax.tree.map(loop.row_type, stack)
+    while True:  # It is traced again if a step widens the state, as from False to 2.
+        program = _trace(step, learner, traceless, numbers, carry, one_row)
+        if dtypes_of(carry) == dtypes_of(program.result):
+            break
+        carry = in_dtypes_of(carry, program.result[0])
 
-    def build() -> Callable[..., State]:
+    def build() -> tuple[Callable[..., Carry], Pace]:
         def steps(numbers: PyTree, carry: PyTree, rows: Transition, *bounds: ArrayLike) -> PyTree:
             options = dict(zip(("count", "start"), bounds))
             return loop.repeat(program.jaxpr, numbers, carry, rows, **options)[0]
 
-        return jax.jit(steps) if program.fingerprint else steps
+        return jax.jit(steps) if program.fingerprint else steps, Pace()
 
     # A fingerprint leaves out custom derivatives, so the learner's classes are in the key too.
     key = ("run", program.fingerprint, jax.tree.structure((learner, carry, one_row)))
-    steps = functools.partial(cached(key, build), numbers)
-    if traced:
-        return steps(carry, stack)
-    return (
-        in_place(steps, carry, stack) if is_on_device(stack) else in_pieces(steps, carry, stack, 64)
-    )
+    steps, pace = cached(key, build)
+    steps = functools.partial(steps, numbers)
+    if traced or not program.fingerprint:
+        return carry, lambda carry, *_: steps(carry, stack)
+    return carry, Pieces(steps, pace, stack, None if is_on_device(stack) else 64)
 
 
 def _trace(
@@ -185,7 +203,7 @@ def _trace(
     if not _is_built_in(learner):
         return Program(step, *given)
     leaves, structure = jax.tree.flatten(given)
-    types = tuple((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) for leaf in leaves)
+    types = tuple(map(jax.typeof, leaves))
     learner = learner.learner if isinstance(learner, LazyTrace) else learner
     plain = tuple(leaf for leaf in jax.tree.leaves(learner) if isinstance(leaf, int | str))
     key: tuple[Hashable, ...] = (structure, types, plain, traceless, type(learner).step.__code__)
@@ -201,41 +219,37 @@ def _is_built_in(value: object) -> bool:
     return value is None or isinstance(value, str | int | float) or eqx.is_array(value)
 
 
-def _in_blocks(learner: BlockLearner, state: State, stack: Transition, traced: bool) -> State:
+def _in_blocks(
+    learner: BlockLearner, carry: Carry, stack: Transition, traced: bool
+) -> Advance[Carry]:
     """A learner that only adds up sums takes many steps at once, by matrix products."""
     steps = np.size(stack.reward)
     size = _SPARSE_BLOCK if is_sparse(stack.features) or steps < _BLOCK // 2 else _BLOCK
     numbers, rest = _numbers_and_rest(learner, jnp.result_type(stack.reward))
 
+    if traced:
+        numbers, carry, stack = varying_alike((numbers, carry, padded(stack, -steps % size, jnp.pad)))
+
     def step(numbers: PyTree, state: PyTree, block: Transition, count: PyTree) -> PyTree:
-        return eqx.combine(numbers, rest).step_block(state, block, count)
+        state = eqx.combine(numbers, rest).step_block(state, block, count)
+        return varying_alike(state, block.reward)
 
-    block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), stack)
-    program = _trace(step, learner, False, numbers, state, block, np.int32(0))
+    block = jax.tree.map(lambda x: loop.row_type(x).update(shape=(size, *x.shape[1:])), stack)
+    program = _trace(step, learner, False, numbers, carry[0], block, np.int32(0))
 
-    def blocks(numbers: PyTree, state: PyTree, rows: Transition, count: PyTree) -> PyTree:
+    def blocks(
+        numbers: PyTree, carry: Carry, rows: Transition, count: PyTree, first: PyTree = 0
+    ) -> Carry:
         def one(number: PyTree, state: PyTree) -> PyTree:
             done = jnp.int32(number) * size
-            block = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, done, size), rows)
+            block = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first + done, size), rows)
             return program(numbers, state, block, jnp.minimum(count - done, size))
 
-        return lax.fori_loop(count * 0, -(-count // size), one, state)
+        return lax.fori_loop(count * 0, -(-count // size), one, carry[0]), None
 
-    key = ("blocks", program.fingerprint, jax.tree.structure((learner, state, block)))
+    key = ("blocks", program.fingerprint, jax.tree.structure((learner, carry, block)))
     if traced:
         whole = cached(key + ("traced",), lambda: jax.jit(blocks, static_argnums=3))
-        return whole(numbers, state, padded(stack, -steps % size, jnp.pad), steps)
-    pieces = functools.partial(cached(key, lambda: jax.jit(blocks)), numbers)
-    return in_pieces(pieces, state, stack, _BLOCK)
-
-
-def _warn_if_not_finite(learner: Learner, state: PyTree) -> None:
-    if is_traced(state):
-        return
-    if any(has_overflowed(leaf) for leaf in jax.tree.leaves(state) if is_float(leaf)):
-        warnings.warn(
-            f"{type(learner).__name__} diverged: its state holds NaN or has overflowed. Try a "
-            "smaller step size or lam, or smaller features.",
-            TdjaxWarning,
-            stacklevel=4,
-        )
+        return lambda *_: whole(numbers, carry, stack, steps)
+    jitted, pace = cached(key, lambda: (jax.jit(blocks), Pace(size)))
+    return Pieces(functools.partial(jitted, numbers), pace, stack, _BLOCK)

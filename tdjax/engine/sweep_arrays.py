@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from tdjax.core.contract import refuse_varying
 from tdjax.core.learner import Learner
 from tdjax.engine import loop
 from tdjax.engine.specify.grid import Settings
@@ -47,6 +48,8 @@ def sweep_arrays(
     (2, 3)
     """
     spec = read_spec(make, grid, data, **options)
+    given = [spec.grid, spec.problems, spec.seeds, spec.weights, spec.learner_at(spec.grid.first)]
+    refuse_varying(given, "td.sweep_arrays")
     with full_precision():
         parts = trace_sweep(spec)
         shape = (*spec.grid.shape, len(spec.seeds))

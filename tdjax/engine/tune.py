@@ -74,7 +74,8 @@ def tune(
     import optax
 
     single = {name: [value] for name, value in start.items()}
-    (traced,) = trace_sweep(spec := read_spec(make, single, data, **options))
+    spec = read_spec(make, single, data, **options)._replace(whole_numbers=False)
+    (traced,) = trace_sweep(spec)
     if not traced.metrics:
         raise InputError("There is no error to lower on this data. Give a metric.")
     metric = next(iter(traced.metrics.values()))
@@ -102,7 +103,7 @@ def tune(
     best, memory, history = point, optimizer.init(point), []
     with progress_bar(check_count("iterations", iterations) + 1, "gradients", progress) as tick:
         for _ in range(iterations + 1):
-            gradient, error = gradient_and_error(point)
+            gradient, error = jax.block_until_ready(gradient_and_error(point))
             if not (history or np.isfinite(error)):
                 raise InputError(
                     "The start diverges on some seed. Begin from a setting that does not."

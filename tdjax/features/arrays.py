@@ -10,8 +10,12 @@ from jaxtyping import Array, ArrayLike, Float
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError
 from tdjax.numerics.precision import float_dtype, like
+from tdjax.tracing.tracers import is_traced
 
 Numbers = ArrayLike | Sequence["Numbers"]
+
+# An observation space marks an axis that has no bound with infinity, or with the largest float32.
+_UNBOUNDED = 1e30
 
 
 def broadcastable(table: ArrayLike, batch: Array) -> Array:
@@ -51,7 +55,21 @@ def as_box(
         shape = np.broadcast_shapes(np.shape(low), np.shape(high), np.shape(counts), (1,))  # pyright: ignore[reportCallIssue, reportArgumentType]
     except ValueError:
         raise InputError("low, high and counts must each have one entry for every input.") from None
+    if not is_traced((low, high)):
+        _check_bounds(*(np.broadcast_to(np.asarray(end, float), shape) for end in (low, high)))
     low, high = (jnp.broadcast_to(jnp.asarray(end, float), shape) for end in (low, high))
     check_range("high − low", high - low, 0, above=True)
     each_axis = np.broadcast_to(counts, shape).tolist()
     return low, high, tuple(check_count("counts", count, least) for count in each_axis)
+
+
+def _check_bounds(low: np.ndarray, high: np.ndarray) -> None:
+    for axis, (least, most) in enumerate(zip(low.flat, high.flat)):
+        span = f"Axis {axis} of the box runs from {least:g} to {most:g}"
+        if not (abs(least) < _UNBOUNDED and abs(most) < _UNBOUNDED):
+            raise InputError(
+                f"{span}, so it has no real bound. Give low and high the range that its values "
+                "take in practice."
+            )
+        if least >= most:
+            raise InputError(f"{span}. Make high − low above 0 on every axis.")

@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int, PyTree
 
 from tdjax.core.random import Seed
+from tdjax.core.sizes import check_num_features, make_size_static
 from tdjax.core.sparse import Sparse
 from tdjax.numerics.precision import float_dtype
 
@@ -19,6 +20,13 @@ class FeatureMap(eqx.Module):
     """
 
     size: eqx.AbstractVar[int]
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        make_size_static(cls, "size")
+
+    def __check_init__(self) -> None:
+        check_num_features(self, self.size)
 
     @abc.abstractmethod
     def __call__(self, x: PyTree) -> Features: ...

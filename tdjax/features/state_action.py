@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from tdjax.core.checks import check_count, check_range
+from tdjax.core.sizes import check_num_features
 from tdjax.core.sparse import Sparse
 from tdjax.features.arrays import outer
 from tdjax.features.base import FeatureMap, Features
@@ -17,6 +18,9 @@ class StateAction(eqx.Module):
 
     feature_map: FeatureMap
     num_actions: int = eqx.field(static=True, converter=lambda n: check_count("num_actions", n))
+
+    def __check_init__(self) -> None:
+        check_num_features(self, self.size)
 
     @property
     def size(self) -> int:

@@ -1,47 +1,89 @@
 """Tile coding."""
 
+import itertools
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from tdjax.core.checks import check_count
-from tdjax.features.arrays import Numbers, as_box, broadcastable, position_in_box
+from tdjax.core.errors import check_choice
+from tdjax.core.sizes import check_num_features
+from tdjax.features.arrays import Numbers, as_box, as_points, broadcastable
 from tdjax.features.base import IndexMap
 
 
 class Tiles(IndexMap):
     """Tile coding on the box from `low` to `high`; a point outside counts as on its edge.
 
-    One tiling has `counts` tiles along each axis. Several are shifted against each other by odd
-    multiples of 1/`tilings` of a tile, and each has one more tile along each axis.
+    A point on the edge between two tiles lies in the upper one. For a whole number, that holds in
+    every precision.
+
+    Args:
+        low: the lower corner of the box.
+        high: its upper corner.
+        counts: the number of tiles along each axis. Shifted tilings each have one more.
+        tilings: how many there are. Each is shifted from the one before by an odd multiple of
+            1/`tilings` of a tile, which differs from axis to axis.
+        offsets: "coprime" skips the multiples that share a factor with `tilings`, so that every
+            axis is resolved in full. "odd" takes 1, 3, 5, … regardless, which suits weights that
+            were learned that way. The two are the same if `tilings` is a power of 2.
     """
 
     low: Float[Array, " input"]
     high: Float[Array, " input"]
     counts: tuple[int, ...] = eqx.field(static=True)
     tilings: int = eqx.field(static=True)
+    shifts: tuple[int, ...] = eqx.field(static=True)
     size: int = eqx.field(static=True)
 
     def __init__(
-        self, low: Numbers, high: Numbers, counts: int | Sequence[int], tilings: int = 1
+        self,
+        low: Numbers,
+        high: Numbers,
+        counts: int | Sequence[int],
+        tilings: int = 1,
+        *,
+        offsets: Literal["coprime", "odd"] = "coprime",
     ) -> None:
+        check_choice("offsets", offsets, ("coprime", "odd"))
         self.low, self.high, self.counts = as_box(low, high, counts)
         self.tilings = check_count("tilings", tilings)
+        odd = itertools.count(1, 2)
+        usable = (n for n in odd if offsets == "odd" or math.gcd(n, self.tilings) == 1)
+        self.shifts = tuple(itertools.islice(usable, len(self.counts)))
         self.size = self.tilings * math.prod(count + (tilings > 1) for count in self.counts)
+        check_num_features(self, self.size, "Use fewer tiles, axes or tilings.")
 
     def indices(self, x: Numbers) -> Int[Array, "*batch tiling"]:
-        counts, tiling = np.array(self.counts, np.int32), np.arange(self.tilings, dtype=np.int32)
-        shape = counts + (self.tilings > 1)
-        unit = jnp.clip(position_in_box(x, self.low, self.high), 0, 1)
+        x, tiling = as_points(x, len(self.counts)), np.arange(self.tilings, dtype=np.int32)
+        shape = np.array(self.counts, np.int32) + (self.tilings > 1)
         strides = np.append(np.cumprod(shape[::-1])[::-1], 1).astype(np.int32)
-        indices = broadcastable(tiling * strides[0], unit.astype(jnp.int32))
-        for axis, count in enumerate(self.counts):
-            cells = unit[..., axis, None] * count
-            cells += broadcastable(tiling * (2 * axis + 1) % self.tilings / self.tilings, cells)
-            indices += jnp.minimum(cells.astype(jnp.int32), shape[axis] - 1) * strides[axis + 1]
+        indices = broadcastable(tiling * strides[0], x.astype(jnp.int32))
+        offsets = np.outer(self.shifts, tiling) % self.tilings
+        for axis, tiles in enumerate(self._tiles_by_axis(x, offsets)):
+            indices += jnp.minimum(tiles, shape[axis] - 1) * strides[axis + 1]
         # NaN lies in no tile. It gets an index out of range, which is refused or becomes NaN again.
-        return jnp.where(jnp.isnan(unit).any(-1, keepdims=True), self.size, indices)
+        return jnp.where(jnp.isnan(x).any(-1, keepdims=True), self.size, indices)
+
+    def _tiles_by_axis(
+        self, x: Float[Array, "*batch input"], offsets: Int[np.ndarray, "input tiling"]
+    ) -> list[Int[Array, "*batch tiling"]]:
+        """All tilings together cut an axis into intervals, and a tile is `tilings` of those."""
+        low, high = broadcastable(self.low, x), broadcastable(self.high, x)
+        intervals = broadcastable(np.array(self.counts) * self.tilings, x)
+        distance, width = (jnp.clip(x, low, high) - low) * intervals, high - low
+        # A bound such as 0.7 is rounded, which must not move a whole number off an edge.
+        is_rounded = (jnp.floor(low) != low) | (jnp.floor(high) != high)
+        slack = 2 * float(jnp.finfo(x.dtype).eps) * (abs(low) + abs(high)) * intervals
+        distance += jnp.where(is_rounded & (jnp.floor(x) == x), slack, 0)
+        # Compilers round a quotient in different ways, so products decide which side it is on.
+        nearest = jnp.floor(distance / width + 0.5)
+        interval = jnp.where(nearest * width > distance, nearest - 1, nearest).astype(jnp.int32)
+        shifted = (interval[..., axis, None] + broadcastable(each, interval) for axis, each in enumerate(offsets))
+        return [lax.div(each, jnp.int32(self.tilings)) for each in shifted]

@@ -7,7 +7,7 @@ orders below. J is M₁, and M is M₂.
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from tdjax.core.checks import check_count
 from tdjax.core.errors import InputError, TdjaxWarning
-from tdjax.core.learner import Estimate, Features, predict, warn_if_unsolved
+from tdjax.core.learner import Estimate, Features, in_runs, predict, warned
 from tdjax.numerics.invalid import nan_unless
 from tdjax.numerics.linear import ridge_limit, without_unvisited
 from tdjax.numerics.precision import full_precision
@@ -109,6 +109,20 @@ class SolvedEstimate(Estimate):
     condition: Float[Array, ""]
     unsolved: Bool[Array, ""]
 
+    @classmethod
+    def _doubts(cls, arrays: Mapping[str, ArrayLike], learner: str) -> list[str]:
+        # In float64, the directions that count as singular seldom hold more than noise. Wide radial
+        # basis functions that overlap are a common case.
+        dtype, unsolved = np.result_type(arrays["weights"]), arrays["unsolved"]
+        if dtype.itemsize == 8 or not np.any(unsolved):
+            return []
+        return [
+            f"The least-squares system has no solution in {dtype}{in_runs(unsolved)}, so the values "
+            "may be far off. Its features are nearly dependent, its steps too few, or its sums have "
+            "drifted. Enable float64 (jax_enable_x64), centre the features or use fewer, or add a "
+            "ridge."
+        ]
+
 
 class SolvedMoments(MomentEstimate, SolvedEstimate):
     """Moments from linear systems. `_matrix` is C, which the non-negative fit needs."""
@@ -175,9 +189,7 @@ def solve_moments(
     start: Array | None = None,
 ) -> SolvedEstimate:
     """Solve for each order in turn. J's ridge, even a vanishing one, is centred on `start`."""
-    estimate = _solve(systems, value_columns, moment_columns, ridge, start)
-    warn_if_unsolved(estimate.unsolved, estimate.weights.dtype)
-    return estimate
+    return warned(_solve(systems, value_columns, moment_columns, ridge, start))
 
 
 @eqx.filter_jit

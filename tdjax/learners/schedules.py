@@ -188,7 +188,8 @@ def step_size(
     """The size of the next step, for a learner of your own whose field may hold a schedule.
 
     Args:
-        size: a number, one of tdjax's schedules, or an optax schedule.
+        size: a number, one of tdjax's schedules, or an optax schedule. Where a schedule goes
+            below 0, the size is 0.
         done: how many steps are finished, so 0 at the first.
         weights: the result has their dtype.
 
@@ -200,6 +201,13 @@ def step_size(
         size = size.function
     if not callable(size):
         return like(size, weights)
+    scheduled = _scheduled(size, done, weights)
+    return jnp.where(scheduled < 0, 0, scheduled)
+
+
+def _scheduled(
+    size: Callable[[Array], ArrayLike], done: Count | ArrayLike, weights: Float[Array, " feature"]
+) -> Float[Array, ""]:
     elapsed = done.as_float(weights.dtype) if isinstance(done, Count) else like(done, weights)
     if isinstance(size, Schedule):
         return like(jax.tree.map(lambda leaf: like(leaf, weights), size)(elapsed + 1), weights)

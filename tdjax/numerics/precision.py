@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, PyTree
 
+from tdjax.numerics.keys import is_key
+
 Tree = TypeVar("Tree")
 Arguments = ParamSpec("Arguments")
 
@@ -34,6 +36,32 @@ def is_float(leaf: object) -> bool:
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Give every floating leaf the same dtype, and leave the other leaves alone."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_float(leaf) else leaf, tree)
+
+
+def wider(old: Array, new: ArrayLike) -> np.dtype:
+    """The dtype for a part of a state that held `old` and now holds `new`. It never narrows."""
+    if is_key(new) or getattr(new, "dtype", None) == old.dtype:
+        return old.dtype
+    with jax.numpy_dtype_promotion("standard"):
+        joined = jnp.result_type(old.dtype, new)
+    # Without 64-bit types, JAX joins uint32 and int32 as int32, which loses half of the former.
+    same_size = joined.itemsize == old.dtype.itemsize and old.dtype.kind == "u"
+    return old.dtype if same_size and joined.kind == "i" else joined
+
+
+def in_dtypes_of(tree: Tree, model: PyTree) -> Tree:
+    return jax.tree.map(lambda x, like: x if x.dtype == like.dtype else x.astype(like.dtype), tree, model)
+
+
+def dtypes_of(tree: PyTree) -> list[np.dtype]:
+    return [leaf.dtype for leaf in jax.tree.leaves(tree)]
+
+
+def widened(state: Tree, step: Callable[[Tree], Tree]) -> Tree:
+    """A first state, in the dtypes that later ones have. `step` must widen, and never narrow."""
+    while dtypes_of(after := jax.eval_shape(lambda state: step(state), state)) != dtypes_of(state):
+        state = in_dtypes_of(state, after)
+    return state
 
 
 def like(value: PyTree, reference: Array) -> Array:

@@ -13,6 +13,7 @@ from tdjax.core.problem import Problem
 from tdjax.core.random import Seed, Use
 from tdjax.core.requirements import refuse_endless, refuse_off_policy
 from tdjax.mdp.finite import FiniteMDP
+from tdjax.system.memory import check_room
 
 
 class Garnet(Problem):
@@ -44,6 +45,10 @@ class Garnet(Problem):
             )
         check_flag("off_policy", self.off_policy)
         check_range("discount", self.discount, 0, 1, below=True)
+        # Drawing the table of transitions, or walking on it, takes about three copies.
+        size = 3 * int(self.states) ** 2 * int(self.actions) * self.dtype.itemsize
+        remedy = "Its tables are dense, and grow with states² × actions. Use fewer states."
+        check_room(f"A Garnet with {int(self.states):,} states", size, remedy)
 
     def check(self, learner: Learner) -> None:
         refuse_endless(learner)

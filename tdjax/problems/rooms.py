@@ -190,7 +190,7 @@ def _row(state: PyTree, index: Int[Array, ""]) -> PyTree:
 
 def _with_row(state: PyTree, index: Int[Array, ""], new: PyTree) -> PyTree:
     update = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-    return jax.tree.map(lambda rows, own: update(rows, own, index, 0), state, new)
+    return jax.tree.map(lambda rows, own: update(rows.astype(own.dtype), own, index, 0), state, new)
 
 
 def _stationary(high_variance: bool) -> Float[np.ndarray, " state"]:

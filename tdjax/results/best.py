@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from tdjax.core.errors import InputError
-from tdjax.engine.labels import values_and_labels
+from tdjax.engine.labels import listed_values_and_labels, values_and_labels
 from tdjax.results.dataset import Result, Results, is_sweeps
 from tdjax.results.runs import Label, lowest, read_runs
 from tdjax.results.statistics import Average
@@ -78,7 +78,8 @@ def _value_of(
         given = [setting[key] for setting in grid if key in setting] or None
     if given is None:
         return label
-    values, labels = values_and_labels(given)
+    read = values_and_labels if isinstance(grid, Mapping) else listed_values_and_labels
+    values, labels = read(given)
     if label not in labels:
         raise InputError(f"grid[{key!r}] has no value labelled {label!r}. Pass the sweep's grid.")
     return values[labels.index(label)]

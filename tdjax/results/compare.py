@@ -4,6 +4,8 @@ import dataclasses
 import warnings
 
 from tdjax.core.errors import InputError, TdjaxWarning
+from tdjax.core.learner import warn_of
+from tdjax.results.comparable import unlike_sweeps
 from tdjax.results.dataset import Result
 from tdjax.results.runs import Setting, read_runs
 from tdjax.results.statistics import Average
@@ -15,7 +17,7 @@ class Difference:
     """What `compare` found. Printing it gives a sentence.
 
     Attributes:
-        difference: the mean of a − b over seeds.
+        difference: the mean of a − b over seeds, or its median.
         interval: the ends of its 95% interval.
         p_value: of the hypothesis that the true difference is zero.
         seeds: how many seeds were paired.
@@ -51,7 +53,8 @@ def compare(
 
     A seed gives both learners the same problem and trajectory, so this is Student's paired t test,
     on the seeds that both have. If a chosen setting diverged, the difference is not finite, the
-    interval and the p-value are NaN, and there is a warning.
+    interval and the p-value are NaN, and there is a warning. There is one too if the sweeps
+    differ in their problem, length, window or scoring function.
 
     Args:
         a: a sweep. If it varied the problem too, select one value of each of the problem's keys.
@@ -59,17 +62,18 @@ def compare(
         choose_on: choose each setting on this many seeds, from the first, and test on the others.
             The default is a study's own `choose_on`, and otherwise all seeds do both.
         by: whether the "mean" or the "median" chooses. The default is a study's own, or the mean.
+            With "median", the difference is the median of a − b, and the test is the sign test.
         metric: which of the sweeps' metrics to choose and compare by. By default it is the first.
 
     Returns:
         An object with `difference`, `interval` (95%), `p_value`, the number of `seeds`, the two
         chosen `settings`, and `reuses_seeds`, which is true if the tested seeds also chose them.
     """
-    winners = []
+    winners, by = [], by or best_by(a)
     for result in (a, b):
         runs = read_runs(result, choose_on, metric)
         runs.check_one_condition()
-        winners.append(winner_of(runs, by or best_by(result)))
+        winners.append(winner_of(runs, by))
     first, second = winners
     ours, theirs = first.runs.measure, second.runs.measure
     if ours != theirs:
@@ -77,7 +81,8 @@ def compare(
             f"a is scored by {ours.label} with the goal {ours.goal!r}, and b by {theirs.label} "
             f"with the goal {theirs.goal!r}. Sweep both with one metric and goal."
         )
-    test = difference(first, second)
+    warn_of(unlike_sweeps({"a": first.runs, "b": second.runs}), 2)
+    test = difference(first, second, by)
     if test.seeds < 2:
         raise InputError(
             f"A paired test needs two seeds that both results report on, and these have "

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
+from tdjax.engine.labels import condition_name
 from tdjax.results.dataset import DEFAULT_CASE, Measure, Results, config_of, sweeps_by_case
 from tdjax.results.runs import Runs, Setting, read_runs
 
@@ -38,8 +39,7 @@ def comparisons_of(
         title = cases.get(case, {}).get("title")
         for learner, sweep in sweeps.items():
             for condition, runs in read_runs(sweep, choose_on, metric).by_condition(unsplit):
-                # The text of a number is the same whether its grid was in float32 or float64.
-                labels = frozenset((key, format_label(x, 7)) for key, x in condition.items())
+                labels = condition_name(condition)
                 empty = Comparison(case, title and str(title), condition, runs.measure, {})
                 found.setdefault((case, labels, runs.measure), empty).learners[learner] = runs
     return list(found.values())

@@ -6,6 +6,8 @@ import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeGuard
 
+import numpy as np
+
 from tdjax.core.checks import check_count
 from tdjax.core.errors import InputError
 
@@ -53,8 +55,18 @@ def measures_of(sweep: xr.Dataset) -> list[Measure]:
 
 
 def listed_attribute(sweep: xr.Dataset, name: str) -> list[str]:
-    """The items of an attribute that holds a list as text, such as "problem_keys"."""
-    return [item for item in sweep.attrs.get(name, "").split(", ") if item]
+    """An attribute that is a list, such as "problem_keys". netCDF may store one item bare."""
+    return [str(item) for item in np.ravel(sweep.attrs.get(name, [])) if item]
+
+
+def digests_in(sweep: xr.Dataset, name: str) -> dict[str, Any]:
+    """An attribute that maps each of some subjects to its digest."""
+    return json.loads(sweep.attrs.get(name, "{}"))
+
+
+def conflicts(first: Mapping[str, object], second: Mapping[str, object]) -> list[str]:
+    """The subjects to which two results give different digests."""
+    return [subject for subject in first if second.get(subject, first[subject]) != first[subject]]
 
 
 def listed_keys(sweep: xr.Dataset) -> list[str]:

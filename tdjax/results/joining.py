@@ -11,12 +11,18 @@ import numpy as np
 from jaxtyping import Int
 
 from tdjax.core.errors import InputError
-from tdjax.results.dataset import check_no_repeats, listed_attribute, listed_keys, measures_of
+from tdjax.engine.labels import rounded
+from tdjax.results.dataset import check_no_repeats, conflicts, digests_in, listed_attribute, listed_keys, measures_of
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _MUST_AGREE = ("learner", "steps", "episodes", "metric", "goal", "metrics", "goals", "window")
+_DIGESTS = ("problems", "labelled_values", "programs", "tasks")
+_OTHER_SOFTWARE = (
+    "These runs were combined from different versions of tdjax or JAX, so it could not be checked "
+    "that the same code made them."
+)
 # One run comes out a little differently when the work is split in another way.
 _TOLERANCE = 1e-3
 
@@ -49,7 +55,10 @@ def join_sweeps(sweeps: Sequence[xr.Dataset]) -> xr.Dataset:
                 "with lists, as in .sel(seed=[0])."
             )
         check_no_repeats(sweep, "diverged")
-        if differences := list(_differences(first, sweep)):
+    # Two later results may share a setting that the first one lacks.
+    pairs = list(itertools.combinations(sweeps, 2))
+    for pair in pairs:
+        if differences := list(_differences(*pair)):
             raise InputError(
                 f"These results do not belong together: {'; '.join(differences)}. Sweep them with "
                 "the same arguments, or keep them apart in a dict."
@@ -57,7 +66,8 @@ def join_sweeps(sweeps: Sequence[xr.Dataset]) -> xr.Dataset:
     dimensions = {str(name): _join_dimension(sweeps, str(name)) for name in first["diverged"].dims}
     fingerprints = [_fingerprints(sweep) for sweep in sweeps]
     _check_runs(fingerprints, dimensions)
-    programs = _join_programs(sweeps)
+    for pair in pairs:
+        _check_programs(*pair)
     absent = [each.isnull() for each in fingerprints]
     variables = {name: _join_variable(sweeps, absent, name, dimensions) for name in first.data_vars}
     coordinates: dict[Hashable, object] = {
@@ -67,7 +77,7 @@ def join_sweeps(sweeps: Sequence[xr.Dataset]) -> xr.Dataset:
     }
     for name, dimension in dimensions.items():
         coordinates |= {key: (name, values) for key, values in dimension.coordinates.items()}
-    return xr.Dataset(variables, coordinates, _join_attributes(sweeps) | programs)
+    return xr.Dataset(variables, coordinates, _join_attributes(sweeps))
 
 
 def _differences(first: xr.Dataset, other: xr.Dataset) -> Iterator[str]:
@@ -76,31 +86,29 @@ def _differences(first: xr.Dataset, other: xr.Dataset) -> Iterator[str]:
         one, another = ours.get(name, "not set"), theirs.get(name, "not set")
         if one != another:
             yield f"{name} is {one} in one and {another} in another"
-    # Results from tdjax 0.1.0 have no digest of their problem.
-    digests = [_problem_digests(sweep) for sweep in (first, other)]
-    if any(digests[1].get(condition, digest) != digest for condition, digest in digests[0].items()):
+    if conflicts(_problem_digests(first), _problem_digests(other)):
         yield "they ran on different problems or data"
+    ours, theirs = (digests_in(sweep, "labelled_values") for sweep in (first, other))
+    for subject in conflicts(ours, theirs):
+        ((key, label),) = json.loads(subject).items()
+        one, another = (json.loads(each[subject])[key] for each in (ours, theirs))
+        yield f"{key}={label!r} stands for {one} in one and {another} in another"
 
 
 def _problem_digests(sweep: xr.Dataset) -> dict[str, str]:
-    """The digest of the problem, for each value of the problem's keys if it has any."""
+    """The digest of the problem under each condition. Format 1 kept a single one apart."""
     single = {"": sweep.attrs["problem"]} if "problem" in sweep.attrs else {}
-    return single | json.loads(sweep.attrs.get("problems", "{}"))
+    return single | digests_in(sweep, "problems")
 
 
-def _join_programs(sweeps: Sequence[xr.Dataset]) -> dict[str, str]:
-    """The attribute with every sweep's programs. Those that were traced alike must be the same."""
-    programs: dict[str, str] = {}
-    for sweep in sweeps:
-        for how_traced, digest in json.loads(sweep.attrs.get("programs", "{}")).items():
-            if programs.setdefault(how_traced, digest) != digest:
-                raise InputError(
-                    "These results do not belong together: they were computed differently. The "
-                    "code of the learner, the problem or the metric differs, or a value that is "
-                    "fixed inside them, or the initial weights. If you know that the change makes "
-                    "no difference, delete attrs['programs'] from one of them."
-                )
-    return {"programs": json.dumps(programs)} if programs else {}
+def _check_programs(first: xr.Dataset, other: xr.Dataset) -> None:
+    if conflicts(digests_in(first, "programs"), digests_in(other, "programs")):
+        raise InputError(
+            "These results do not belong together: they were computed differently. The "
+            "code of the learner, the problem or the metric differs, or a value that is "
+            "fixed inside them, or the initial weights. If you know that the change makes "
+            "no difference, delete attrs['programs'] from one of them."
+        )
 
 
 def _description(sweep: xr.Dataset) -> dict[str, object]:
@@ -146,9 +154,17 @@ def _join_labels(sweeps: Sequence[xr.Dataset], key: str) -> np.ndarray:
             f"These results do not belong together: the values of {key} are of different kinds, "
             f"such as {' and '.join(repr(x.tolist()[0]) for x in columns)}. Label them alike."
         )
-    # 0.1 in float32 and 0.1 in float64 are one setting.
-    single = any(x.dtype == np.float32 for x in columns)
-    return np.concatenate(columns, dtype=np.float32 if single else None)
+    if not any(x.dtype.kind == "f" for x in columns):
+        return np.concatenate(columns)
+    # 0.3 in float32, 0.3 in float64 and 0.1 + 0.2 are one setting, under its shortest label.
+    spellings: dict[object, list[float]] = {}
+    for label in (x for column in columns for x in column.tolist()):
+        spellings.setdefault(rounded(label), []).append(label)
+    joined = []
+    for column in (x.tolist() for x in columns):
+        shortest = [min(spellings[rounded(x)], key=lambda x: len(str(x))) for x in column]
+        joined += shortest if len(set(shortest)) == len(set(column)) else column
+    return np.array(joined, np.result_type(*(x for x in columns if x.dtype.kind == "f")))
 
 
 def _check_runs(fingerprints: Sequence[xr.Variable], dimensions: dict[str, _Dimension]) -> None:
@@ -236,9 +252,15 @@ def _join_attributes(sweeps: Sequence[xr.Dataset]) -> dict[Hashable, object]:
     attributes = dict(sweeps[0].attrs)
     for name, value in itertools.chain.from_iterable(sweep.attrs.items() for sweep in sweeps[1:]):
         attributes.setdefault(name, value)
-    if "problems" in attributes:
-        digests = [item for sweep in sweeps for item in _problem_digests(sweep).items()]
-        attributes["problems"] = json.dumps(dict(digests))
+    for name in {*_DIGESTS} & {*attributes}:
+        digests = [item for sweep in sweeps for item in digests_in(sweep, name).items()]
+        attributes[name] = json.dumps(dict(digests))
+    for name in {"unbatched", "warnings"} & {*attributes}:
+        items = (item for sweep in sweeps for item in listed_attribute(sweep, name))
+        attributes[name] = list(dict.fromkeys(items))
+    if len({sweep.attrs.get("software") for sweep in sweeps}) > 1:
+        earlier = np.ravel(attributes.get("warnings", [])).tolist()  # pyright: ignore[reportCallIssue, reportArgumentType]
+        attributes["warnings"] = list(dict.fromkeys([*earlier, _OTHER_SOFTWARE]))
     if any(sweep.attrs.get("path") == "plain" for sweep in sweeps):
         attributes["path"] = "plain"
     if reasons := {sweep.attrs.get("fallback", "") for sweep in sweeps} - {""}:

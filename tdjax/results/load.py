@@ -7,6 +7,7 @@ from typing import Any
 from jaxtyping import PyTree
 
 from tdjax.core.errors import InputError
+from tdjax.results.migrations import migrate
 from tdjax.results.netcdf import from_netcdf
 from tdjax.results.save import as_path
 from tdjax.system.states import restore
@@ -38,6 +39,7 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Any:
         raise InputError(
             f"{path} has format {version}, and this tdjax reads up to {FORMAT_VERSION}. Upgrade it."
         )
+    migrate(tree, float(version))
     if tree.attrs.get("kind") == "state":
         if like is None:
             raise InputError(

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from tdjax.results.dataset import Config
+from tdjax.results.comparable import unlike_sweeps
+from tdjax.results.dataset import Config, listed_attribute
 from tdjax.results.text_tables import name_of
 from tdjax.results.winners import Ranking
 
@@ -12,7 +13,13 @@ from tdjax.results.winners import Ranking
 def warnings_of(rankings: list[Ranking], report: Config) -> list[str]:
     """Reasons not to take the tables at face value. `report` is the config's table of that name."""
     winners = [winner for ranking in rankings for winner in ranking.winners.values()]
-    found = []
+    found = [x for ranking in rankings for x in unlike_sweeps(ranking.comparison.learners)]
+    found += dict.fromkeys(
+        f"{learner} in {ranking.comparison.case}: {doubt}"
+        for ranking in rankings
+        for learner, runs in ranking.comparison.learners.items()
+        for doubt in listed_attribute(runs.sweep, "warnings")
+    )
     if any(x.runs.reuses_seeds and not math.isnan(x.low) for x in winners):
         found.append(
             "† The same seeds chose the setting and scored it, so the score is optimistic and the "
@@ -30,7 +37,8 @@ def warnings_of(rankings: list[Ranking], report: Config) -> list[str]:
             "Where every setting diverged on half of its seeds or more, none is chosen. Extend the "
             "grid to smaller step sizes."
         )
-    if any(x.diverged and x.setting is not None for x in winners):
+    by_mean = [x for ranking in rankings if ranking.by == "mean" for x in ranking.winners.values()]
+    if any(x.diverged and x.setting is not None for x in by_mean):
         found.append(
             "A chosen setting diverged on some of the reported seeds, so it cannot win. Where "
             "every setting diverged on some seed, the best by median is shown."
@@ -64,8 +72,9 @@ def notes_of(rankings: list[Ranking], report: Config) -> list[str]:
         for count in sorted(counts)
     ]
     if any(not math.isnan(p) for ranking in rankings for p in ranking.p_values.values()):
+        test = "a paired t test" if rankings[0].by == "mean" else "its median is, and a sign test"
         notes.append(
-            'A learner is "worse" than the best if a paired t test over seeds separates them at '
+            f'A learner is "worse" than the best if {test} over seeds separates them at '
             "the 5% level, after Holm's correction for all the pairs of learners in its table."
         )
     notes += sorted({runs.sweep.attrs.get("fallback", "") for runs in all_runs} - {""})

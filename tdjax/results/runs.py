@@ -78,9 +78,11 @@ class Runs:
 
     @property
     def rounding(self) -> float:
-        """The relative difference below which two scores count as equal."""
-        dtype = self.sweep.variables[self.measure.variable].dtype
-        return 16 * float(np.finfo(dtype if dtype.kind == "f" else float).eps)
+        """The relative difference below which two scores count as equal.
+
+        It is what rounding adds up to over a long run, which is far more than one operation's.
+        """
+        return 3e-5 if self.sweep.variables[self.measure.variable].dtype == np.float32 else 1e-6
 
     @property
     def failure(self) -> str:

@@ -73,12 +73,16 @@ class PairedTest(NamedTuple):
 
 
 def paired_test(
-    first: Float[np.ndarray, " seed"], second: Float[np.ndarray, " seed"], rounding: float
+    first: Float[np.ndarray, " seed"],
+    second: Float[np.ndarray, " seed"],
+    rounding: float,
+    by: Average = "mean",
 ) -> PairedTest:
-    """Student's two-sided paired t test of first − second, on the seeds that both have.
+    """A two-sided test of first − second, on the seeds that both have.
 
-    Two learners can be one algorithm written in two ways. So scores that agree on every seed to
-    within the relative error `rounding` count as equal, however regular their last digits are.
+    It is Student's t test for the mean, and the sign test for the median. Two learners can be one
+    algorithm written in two ways. So scores that agree to within the relative error `rounding`
+    count as equal, however regular their last digits are.
     """
     from scipy.special import stdtr
 
@@ -86,15 +90,28 @@ def paired_test(
     first, second = first[paired], second[paired]
     with np.errstate(all="ignore"):
         differences = first - second
+        if by == "median" and len(differences) > 1:
+            tied = (first == second) | (np.abs(differences) < rounding * np.abs(first))
+            return _sign_test(np.where(tied, 0, differences))
         if len(differences) < 2 or not np.isfinite(differences).all():
             mean = differences.sum() / len(differences)
             return PairedTest(float(mean), (np.nan, np.nan), np.nan, len(differences))
-        if (np.abs(differences) <= rounding * np.abs(first)).all():
+        if np.abs(differences).sum() <= rounding * np.abs(first).sum():
             return PairedTest(0.0, (0.0, 0.0), 1.0, len(differences))
         mean, standard_error, count = _mean_and_standard_error(differences)
         p_value = 2 * stdtr(count - 1, -np.abs(mean) / standard_error)
     low, high = _mean_interval(differences).tolist()
     return PairedTest(float(mean), (low, high), float(p_value), len(differences))
+
+
+def _sign_test(differences: Float[np.ndarray, " seed"]) -> PairedTest:
+    """A run that diverged counts as a loss, and a tie counts for neither side."""
+    from scipy.special import bdtr
+
+    above, below = int(np.sum(differences > 0)), int(np.sum(differences < 0))
+    p_value = min(1.0, 2 * float(bdtr(min(above, below), above + below, 0.5)))
+    low, high = _median_interval(differences).tolist()
+    return PairedTest(float(np.median(differences)), (low, high), p_value, len(differences))
 
 
 def holm(p_values: Float[np.ndarray, " test"]) -> Float[np.ndarray, " test"]:

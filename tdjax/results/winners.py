@@ -6,6 +6,8 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from tdjax.core.learner import warn_of
+from tdjax.results.comparable import unlike_sweeps
 from tdjax.results.comparisons import Comparison, comparisons_of
 from tdjax.results.dataset import Results, config_of, measures_of
 from tdjax.results.edges import edges_of
@@ -56,6 +58,11 @@ class Winner(NamedTuple):
         """Whether a reported run diverged or did not finish."""
         return bool(np.isinf(self.runs.scores[self.row, self.runs.reported]).any())
 
+    def has_no_average(self, by: Average) -> bool:
+        """One failed run leaves no mean, and half of them leave no median."""
+        scores = self.runs.scores[self.row, self.runs.reported]
+        return self.failed and (by == "mean" or bool(np.isinf(average(scores, by))))
+
     @property
     def differs_from_reference(self) -> bool:
         """A test at the 5% level, which takes the reference to be as uncertain as our mean."""
@@ -69,12 +76,14 @@ class Ranking(NamedTuple):
     """The winners of a comparison, in the order in which the learners were given.
 
     Attributes:
-        order: the learners by their mean score, best first.
+        by: the average that chose the settings, and that the learners are ranked and tested by.
+        order: the learners, best first.
         p_values: for each pair of learners, the corrected p-value of their difference.
     """
 
     comparison: Comparison
     winners: dict[str, Winner]
+    by: Average
     order: list[str]
     p_values: dict[frozenset[str], float]
 
@@ -83,15 +92,17 @@ class Ranking(NamedTuple):
         return self.p_values.get(frozenset((learner, self.order[0])), np.nan)
 
     def verdict(self, learner: str) -> Verdict:
-        if self.winners[learner].diverged:
-            return "diverged"
-        if self.winners[learner].failed:
-            return "unfinished"
+        winner = self.winners[learner]
+        if winner.has_no_average(self.by):
+            return "diverged" if winner.diverged else "unfinished"
         if learner == self.order[0] and self.winners[learner].seeds:
             return "best"
         if np.isnan(self.p_value(learner)):
             return "not tested"
-        return "worse" if self.p_value(learner) < SIGNIFICANCE else "not told apart"
+        # A learner may lose by its median, and yet win on most seeds.
+        test = difference(winner, self.winners[self.order[0]], self.by)
+        loses = self.by == "mean" or self.comparison.measure.sign * test.difference > 0
+        return "worse" if loses and self.p_value(learner) < SIGNIFICANCE else "not told apart"
 
 
 def rankings_of(
@@ -115,20 +126,22 @@ def best_by(results: Results) -> Average:
 def rank(
     comparison: Comparison, by: Average, references: Mapping[str, float] | None = None
 ) -> Ranking:
+    warn_of(unlike_sweeps(comparison.learners), 4)
     winners = {
         learner: winner_of(runs, by, (references or {}).get(learner))
         for learner, runs in comparison.learners.items()
     }
     sign = comparison.measure.sign
-    losses = np.array(
-        [[sign * each.median, sign * each.mean, each.failed] for each in winners.values()]
-    )
+    averages = np.array([[sign * each.median, sign * each.mean] for each in winners.values()])
+    failed = [each.has_no_average(by) for each in winners.values()]
+    losses = np.column_stack([averages if by == "mean" else averages[:, ::-1], failed])
     order = [list(winners)[place] for place in np.lexsort(losses.T)]
     # The best learner is picked by the same scores that test it, so any pair could have been the
     # one that is shown. The correction therefore counts every pair, not only those with the best.
     pairs = list(itertools.combinations(order, 2))
-    p_values = holm(np.array([difference(winners[a], winners[b]).p_value for a, b in pairs]))
-    return Ranking(comparison, winners, order, dict(zip(map(frozenset, pairs), p_values.tolist())))
+    p_values = holm(np.array([difference(winners[a], winners[b], by).p_value for a, b in pairs]))
+    by_pair = dict(zip(map(frozenset, pairs), p_values.tolist()))
+    return Ranking(comparison, winners, by, order, by_pair)
 
 
 def winner_of(runs: Runs, by: Average, reference: float | None = None) -> Winner:
@@ -154,7 +167,7 @@ def winner_of(runs: Runs, by: Average, reference: float | None = None) -> Winner
     )
 
 
-def difference(first: Winner, second: Winner) -> PairedTest:
+def difference(first: Winner, second: Winner, by: Average) -> PairedTest:
     """The paired test of first − second, on the seeds that both report."""
     (our_seeds, ours), (their_seeds, theirs) = (
         (x.runs.seeds[x.runs.reported], x.runs.scores[x.row, x.runs.reported])
@@ -162,4 +175,4 @@ def difference(first: Winner, second: Winner) -> PairedTest:
     )
     _, our_places, their_places = np.intersect1d(our_seeds, their_seeds, return_indices=True)
     rounding = max(first.runs.rounding, second.runs.rounding)
-    return paired_test(ours[our_places], theirs[their_places], rounding)
+    return paired_test(ours[our_places], theirs[their_places], rounding, by)

@@ -29,6 +29,7 @@ from tdjax.system.interrupts import interruptible
 from tdjax.system.memory import check_fits
 from tdjax.system.progress import progress_bar
 from tdjax.system.versions import versions
+from tdjax.tracing.digest import digest
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -79,7 +80,7 @@ def run_study(
         with checkpoint.claim(folder):
             _protect(folder, overwrite)  # Another run may have finished here meanwhile.
             parts = zip(*(each.identity for each in sweeps.values()))
-            identity = Identity(*(checkpoint.digest(list(sweeps), part) for part in parts))
+            identity = Identity(*(digest(list(sweeps), part) for part in parts))
             remedy = "choose another --out, or add --overwrite"
             store = checkpoint.open_store(folder / _CHECKPOINT, identity, remedy, overwrite)
             study = _run(sweeps, store, attributes, choose_on, progress)

@@ -1,11 +1,18 @@
-"""How much memory there is, so that a sweep whose results cannot fit is refused at once."""
+"""How much memory there is, so that work which cannot fit is refused at once."""
 
 import contextlib
 import os
+from typing import TYPE_CHECKING
 
 from tdjax.core.errors import InputError
 from tdjax.system.cgroups import cgroup_folders, read_limit
 
+if TYPE_CHECKING:
+    import jax
+
+# Work that needs less than this is not worth checking.
+SURELY_FITS = 64 * 2**20
+SMALLER_PROBLEM = "Use fewer states or features."
 _ASSUMED_BYTES = 16 * 2**30
 
 
@@ -27,3 +34,22 @@ def check_fits(runs: int, size: int, detail: str = "") -> None:
             f"{detail}, and there is room for {room / 1e9:,.1f} GB. Use fewer settings, seeds or "
             "curve points, or sweep the grid in parts."
         )
+
+
+def check_room(subject: str, size: int, remedy: str) -> None:
+    if size > SURELY_FITS and size > (room := machine_bytes()):
+        raise InputError(
+            f"{subject} needs {size / 1e9:,.1f} GB of memory, and there are {room / 1e9:,.1f} GB. "
+            + remedy
+        )
+
+
+def bytes_needed(compiled: "jax.stages.Compiled") -> int:
+    """The memory of the host that one call takes, by XLA's own account."""
+    import jax
+
+    sizes = compiled.memory_analysis() if jax.default_backend() == "cpu" else None
+    if sizes is None:
+        return 0
+    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
+    return held + sizes.temp_size_in_bytes

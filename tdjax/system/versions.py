@@ -8,7 +8,7 @@ from importlib.metadata import PackageNotFoundError, version
 from tdjax import __version__
 
 # Of results, studies, states and evaluations. A checkpoint has a version of its own.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def versions() -> str:

@@ -9,6 +9,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+import jax
+
 from tdjax.numerics.flags import NumericalFlags, default_device
 
 Value = TypeVar("Value")
@@ -25,7 +27,7 @@ def cached(key: tuple[Hashable, ...], build: Callable[[], Value]) -> Value:
     """
     if any(part is None for part in key):
         return build()
-    key = (*key, NumericalFlags.current(), default_device())
+    key = (*key, NumericalFlags.current(), default_device(), jax.sharding.get_abstract_mesh())
     with _guard:
         lock, value = _entries.setdefault(key, (threading.Lock(), []))
         _entries.move_to_end(key)

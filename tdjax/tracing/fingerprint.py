@@ -1,12 +1,12 @@
 """Describing the pieces of a jaxpr as text, so that equal programs can be recognised."""
 
 import hashlib
-import re
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from tdjax.numerics.keys import is_key, plain_data
+from tdjax.numerics.keys import is_key
+from tdjax.tracing.digest import digest, object_digest, without_addresses
 
 
 def within_process(description: str) -> str:
@@ -15,7 +15,7 @@ def within_process(description: str) -> str:
 
 def between_processes(description: str) -> str:
     """Memory addresses, which tell callbacks apart within a process, are left out."""
-    return within_process(re.sub(r"0x[0-9a-f]+", "", description))
+    return within_process(without_addresses(description))
 
 
 def describe(value: object) -> object:
@@ -26,7 +26,10 @@ def describe(value: object) -> object:
         params = {
             name: each for name, each in value.params.items() if not custom or _is_value(each)
         }
-        return value.primitive.name, [(name, describe(params[name])) for name in sorted(params)]
+        described = [(name, describe(params[name])) for name in sorted(params)]
+        # Tracing does not show what Python code computes when the program calls back to it.
+        calls_back = value.outvars and "callback" in params
+        return value.primitive.name, described, calls_back and object_digest(params["callback"])
     if isinstance(value, Literal):
         return repr(value.aval), describe(np.asarray(value.val))
     if isinstance(value, tuple | list):
@@ -35,8 +38,7 @@ def describe(value: object) -> object:
         jaxpr = getattr(value, "jaxpr", value)
         return _wiring(jaxpr), describe([*getattr(value, "consts", ()), *value.eqns])
     if is_key(value) or (hasattr(value, "__array__") and not isinstance(value, type)):
-        array = plain_data(value)
-        return array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
+        return np.shape(value), digest(value)  # pyright: ignore[reportCallIssue, reportArgumentType]
     if type(value).__name__.endswith("Callback"):
         return repr(value), hex(id(value))
     return repr(value)

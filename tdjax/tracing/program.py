@@ -4,11 +4,12 @@ import functools
 import math
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -122,17 +123,25 @@ class Program(Generic[Result]):
         loops = any(each.name in ("scan", "while") for each in self.equations)
         return math.inf if loops else sum(each.work for each in self.equations)
 
+    @property
+    def largest_bytes(self) -> int:
+        """The size of the largest array that it computes, outside loops and branches."""
+        types = (each.aval for equation in self.equations for each in equation.source.outvars)
+        arrays = (each for each in types if isinstance(each, ShapedArray))
+        return max((each.size * each.dtype.itemsize for each in arrays), default=0)
+
     def primitives(self) -> set[str]:
         """The names of all its operations, including those inside loops and branches."""
-        pending, names = [each.source for each in self.equations], set()
+        return {each.primitive.name for each in self.at_any_depth()}
+
+    def at_any_depth(self) -> Iterator[JaxprEqn]:
+        pending = [each.source for each in self.equations]
         while pending:
-            source = pending.pop()
-            names.add(source.primitive.name)
+            yield (source := pending.pop())
             if source.primitive.name != "custom_vmap_call":  # It batches in its own way.
                 pending += [
                     each for inner in jaxprs_in_params(source.params) for each in inner.eqns
                 ]
-        return names
 
     @functools.cached_property
     def _description(self) -> str:

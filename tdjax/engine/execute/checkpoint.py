@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import hashlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 from tdjax.core.errors import InputError
 from tdjax.system.files import prepare_folder, replacing
 from tdjax.system.versions import versions
+from tdjax.tracing.digest import digest
 
 FORMAT_VERSION = 1
 _ROUNDING = 1e-3
@@ -25,16 +25,6 @@ class Identity(NamedTuple):
 
     request: str
     programs: str
-
-
-def digest(*parts: Any) -> str:
-    """The same in any process, for the same text, numbers and arrays."""
-    hashed = hashlib.sha256()
-    for leaf in jax.tree.leaves(parts):
-        array = np.ascontiguousarray(leaf)
-        hashed.update(f"{array.dtype}{array.shape}".encode())
-        hashed.update(array.reshape(-1).view(np.uint8).data)
-    return hashed.hexdigest()
 
 
 class CheckpointStore:

@@ -21,6 +21,8 @@ from tdjax.engine.specify.scoring import Stops
 from tdjax.engine.trace.batch import all_of, as_call, batch_types, batched
 from tdjax.engine.trace.one_run import Fixed, Given, OneRun, Run
 from tdjax.engine.trace.traced_sweep import TracedSweep
+from tdjax.system.memory import bytes_needed
+from tdjax.system.pace import Pace
 from tdjax.tracing.cache import cached
 from tdjax.tracing.program import Program
 
@@ -34,6 +36,8 @@ class Compiled(NamedTuple):
             if `advance` reads recorded data in place.
         advance: from (what is fixed, runs, inputs, the first row, the number of steps) to the runs.
         finish: from what is given and the runs' states to the estimates and their scores.
+        pace: how many of a chunk's steps one call of `advance` may take.
+        bytes: the most memory that any of the functions needs.
     """
 
     method: Method
@@ -42,6 +46,8 @@ class Compiled(NamedTuple):
     take: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]] | None
     advance: Callable[[Fixed, Run, PyTree, PyTree, PyTree], Run]
     finish: Callable[[Given, PyTree], PyTree]
+    pace: Pace
+    bytes: int
 
 
 def compile_task(
@@ -53,9 +59,14 @@ def compile_task(
     stream, stream_axes = given.inputs.instance.stream, one.given_axes.inputs.instance.stream
     cursor = batch_types(one.given.inputs.instance.stream.start, one.cursor_axes, shape)
 
+    sizes = [0]
+
     def ahead(jitted: jax.stages.Wrapped, *types: PyTree) -> Callable[..., PyTree]:
         # On several devices it is compiled at the first call, for how its inputs are sharded.
-        return jitted if plan.devices > 1 else jitted.lower(*types).compile()
+        if plan.devices > 1:
+            return jitted
+        sizes.append(bytes_needed(compiled := jitted.lower(*types).compile()))
+        return compiled
 
     def once(
         program: Program, axes: PyTree, results: PyTree, *types: PyTree
@@ -103,7 +114,10 @@ def compile_task(
     # LLVM and XLA release Python's lock, so one thread can trace while another compiles.
     builders = [advance, finish, start] + [take] * (not in_place)
     built = dict(in_threads(lambda build: build(), builders, 2))
-    return Compiled(method, plan, built[start], built.get(take), built[advance], built[finish])
+    # Products are rounded block by block, so their chunks are never cut.
+    pace = Pace(plan.chunk if method.steps == "products" else 1)
+    functions = built[start], built.get(take), built[advance], built[finish]
+    return Compiled(method, plan, *functions, pace, max(sizes))
 
 
 def _advancing(
@@ -118,12 +132,9 @@ def _advancing(
         body = (one.learning if method.scored_apart else one.stepping).jaxpr
         return loop.repeat(body, fixed, run, items, start=start, count=count, generate=generate)[0]
 
-    def advance(fixed: Fixed, run: Run, items: PyTree, done: Array, count: Array) -> Run:
-        start = jnp.int32(0)
+    def advance(fixed: Fixed, run: Run, items: PyTree, start: Array, count: Array) -> Run:
         if in_place:  # Every seed's steps, end to end.
-            start = (
-                fixed.given.inputs.instance.seed.astype(jnp.int32) * items.reward.shape[1] + done
-            )
+            start += fixed.given.inputs.instance.seed.astype(jnp.int32) * items.reward.shape[1]
             items = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), items)
         if not one.by_episodes:
             run = run._replace(clock=jnp.int32(0))

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike
 
+from tdjax.core.errors import InputError
 from tdjax.engine.execute.plan import Plan, sharded_axis
 from tdjax.engine.trace.batch import Shape, bit
 from tdjax.numerics.flags import default_device
@@ -38,25 +39,34 @@ def shard(plan: Plan, shape: Shape, given: Tree, axes: Tree) -> Tree:
     return jax.tree.map(put, given, axes)
 
 
-def agreed(number: int) -> int:
-    """The first process's number, so that all hosts cut the work alike."""
-    if jax.process_count() == 1:
-        return number
+def agreed(plan: Plan, shape: Shape) -> Plan:
+    """The plan with the tasks of the first process, since hosts may judge the costs differently."""
     from jax.experimental.multihost_utils import broadcast_one_to_all
 
-    return int(broadcast_one_to_all(np.int32(number)))
+    task = tuple(np.asarray(broadcast_one_to_all(np.array(plan.shape, np.int32))).tolist())
+    divisible = task[sharded_axis(shape, plan.devices)] % plan.devices == 0
+    return Plan(task, plan.chunk, plan.devices if divisible else 1)
 
 
 def merge_hosts(results: dict[str, np.ndarray], filled: np.ndarray) -> dict[str, np.ndarray]:
     """On every host, each run's results from the host that `filled` them in."""
-    if jax.process_count() == 1:
-        return results
-    from jax.experimental.multihost_utils import process_allgather
+    if jax.process_count() > 1:
+        from jax.experimental.multihost_utils import process_allgather
 
-    owner = np.argmax(process_allgather(filled), 0)
-    places = (owner, *np.indices(owner.shape, sparse=True))
-    return {name: process_allgather(values)[places] for name, values in results.items()}
+        by_host = np.asarray(process_allgather(filled))
+        places = (by_host.argmax(0), *np.indices(filled.shape, sparse=True))
+        results = {name: process_allgather(values)[places] for name, values in results.items()}
+        filled = by_host.any(0)
+    if not filled.all():
+        raise InputError(
+            f"{np.sum(~filled):,} of the sweep's {filled.size:,} runs were made by no process. "
+            "Check that all hosts run the same call with the same version of tdjax."
+        )
+    return results
 
 
 def wait_for_hosts() -> None:
-    agreed(0)
+    if jax.process_count() > 1:
+        from jax.experimental.multihost_utils import sync_global_devices
+
+        sync_global_devices("tdjax")

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 import jax
 import numpy as np
 
-from tdjax.engine.execute.checkpoint import CheckpointStore, digest
+from tdjax.engine.execute.checkpoint import CheckpointStore
 from tdjax.engine.execute.compiled import Compiled
 from tdjax.engine.execute.devices import shard
 from tdjax.engine.execute.plan import Plan, Task
@@ -20,7 +20,9 @@ from tdjax.engine.trace.outcome import conclude
 from tdjax.engine.trace.traced_sweep import TracedSweep
 from tdjax.numerics.flags import platform
 from tdjax.system.cores import count_cores
+from tdjax.system.memory import SMALLER_PROBLEM, SURELY_FITS, check_room, machine_bytes
 from tdjax.system.states import named_arrays, restore
+from tdjax.tracing.digest import digest
 
 # How often a task that is still running saves its state.
 SNAPSHOT_SECONDS = 20.0
@@ -62,7 +64,7 @@ def run_tasks(
     def work(task: Task) -> dict[str, np.ndarray]:
         given = Given(traced.settings_at(task.places), make_inputs(task.places))
         given = shard(plan, traced.shape, given, one.given_axes)
-        (run, cursors), first = compiled.start(given), 0
+        (run, cursors), first = jax.block_until_ready(compiled.start(given)), 0
         name, saved_at, reported = f"open-{name_of(task, plan)}", time.monotonic(), 0
         for snapshot in store.read(name):
             first = int(snapshot.pop("done"))
@@ -71,8 +73,6 @@ def run_tasks(
             reached = progress(run, done)
             tick(int(task.runs * reached) - reported)
             reported = int(task.runs * reached)
-            if abandoned.is_set():
-                return {}
             if reached == length:
                 break
             if store.folder and time.monotonic() - saved_at > SNAPSHOT_SECONDS:
@@ -82,16 +82,18 @@ def run_tasks(
                 cursors, items = compiled.take(given.inputs.instance.stream, cursors)
             else:
                 items = traced.problem.data  # pyright: ignore[reportAttributeAccessIssue]
-            count = plan.chunk if one.by_episodes else min(plan.chunk, length - done)
-            fixed = Fixed(given, spec.scoring.stops(0 if one.by_episodes else done), limits)
-            position = np.int32(0 if compiled.take else done)
-            run = compiled.advance(fixed, run, items, position, np.int32(count))
-            run.points.block_until_ready()  # Calls that queued up would hold all their inputs.
+            total = plan.chunk if one.by_episodes else min(plan.chunk, length - done)
+            for within, count in compiled.pace.stretches(total):
+                if abandoned.is_set():
+                    return {}
+                stops = spec.scoring.stops(0 if one.by_episodes else done + within)
+                bounds = np.int32(within + (0 if compiled.take else done)), np.int32(count)
+                run = compiled.advance(Fixed(given, stops, limits), run, items, *bounds)
+                run.points.block_until_ready()  # Calls that queued up would hold all their inputs.
             if run.check and spec.check_values and not run.check.passed():
                 spec.check_values()
-        finished, run = jax.device_get(
-            (compiled.finish(given, run.state), run._replace(state=None))
-        )
+        finished = jax.block_until_ready(compiled.finish(given, run.state))
+        finished, run = jax.device_get((finished, run._replace(state=None)))
         with np.errstate(all="ignore"):
             results = conclude(traced, one, run, finished, plan.shape, np)
         results = {
@@ -107,7 +109,11 @@ def run_tasks(
             if name not in traced.arrays or name[0] != "_"
         }
 
+    workers = count_workers() if plan.devices == 1 else 1
+    if compiled.bytes > SURELY_FITS:
+        check_room(f"One batch of {traced.learner_name}", compiled.bytes, SMALLER_PROBLEM)
+        workers = max(1, min(workers, machine_bytes() // compiled.bytes))
     try:
-        yield from in_threads(work, tasks, count_workers() if plan.devices == 1 else 1)
+        yield from in_threads(work, tasks, workers)
     finally:
         abandoned.set()

@@ -1,17 +1,16 @@
 """A sweep's results as a data set, with the grid's values as its labels."""
 
-import json
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tdjax.core.errors import TdjaxWarning
-from tdjax.core.learner import is_linear, warn_if_rounded, warn_if_unsolved
+from tdjax.core.learner import is_linear, warn_of
 from tdjax.engine.execute.checkpoint import CheckpointStore
-from tdjax.engine.execute.digests import problem_digest, program_digests
+from tdjax.engine.execute.doubts import doubts_about, unfinished_runs
+from tdjax.engine.execute.identity import result_digests
 from tdjax.engine.execute.prepared import PreparedSweep, Tick
 from tdjax.engine.trace.traced_sweep import TracedSweep
+from tdjax.numerics.precision import full_precision
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,7 +19,8 @@ if TYPE_CHECKING:
 def run_labelled(prepared: PreparedSweep, tick: Tick, store: CheckpointStore) -> "xr.Dataset":
     spec, first = prepared.spec, prepared.parts[0]
     results, notes = prepared.run(tick, store)
-    _warn_of_doubts(results, first)
+    doubts = doubts_about(results, prepared.parts)
+    warn_of(doubts + unfinished_runs(results, spec.episode_limit), 3)
 
     import xarray as xr
 
@@ -43,11 +43,12 @@ def run_labelled(prepared: PreparedSweep, tick: Tick, store: CheckpointStore) ->
     if "curve" in results:
         coordinates[spec.unit] = scoring.curve
     variables = {name: variable(name, values) for name, values in results.items()}
-    programs = {"programs": json.dumps(program_digests(prepared.parts))}
-    result = xr.Dataset(variables, coordinates, _attributes(first) | programs | notes)
+    with full_precision():
+        attributes = _attributes(first) | notes | result_digests(prepared.parts)
+    result = xr.Dataset(variables, coordinates, attributes | ({"warnings": doubts} if doubts else {}))
     for part in prepared.parts:
-        if not is_linear(learned := getattr(part.reading.result, "_learned", part.reading.result)):
-            result["weights"].attrs["valued_by"] = type(learned).__name__
+        if not is_linear(part.learned):
+            result["weights"].attrs["valued_by"] = type(part.learned).__name__
     return result
 
 
@@ -59,33 +60,6 @@ def _attributes(part: TracedSweep) -> dict[str, object]:
         attributes |= {"metric": name, "score": metric.variable, "goal": metric.goal}
         attributes["window"] = [spec.scoring.first, spec.scoring.last]
     if spec.several_metrics:
-        attributes["metrics"] = ", ".join(part.metrics)
-        attributes["goals"] = ", ".join(each.goal for each in part.metrics.values())
-    if not spec.problem_keys:
-        return {**attributes, "problem": problem_digest(part.problem)}
-    keys = {name: spec.grid.keys[name] for name in sorted(spec.problem_keys)}
-    problems = {
-        ", ".join(f"{name}={key.labels[position[key.axis]]}" for name, key in keys.items()): problem
-        for position, problem in spec.problems.items()
-    }
-    return {
-        **attributes,
-        "problem_keys": ", ".join(spec.problem_keys),
-        "problems": json.dumps({name: problem_digest(each) for name, each in problems.items()}),
-    }
-
-
-def _warn_of_doubts(results: dict[str, np.ndarray], part: TracedSweep) -> None:
-    diverged, limit = results["diverged"], part.spec.episode_limit
-    if "rounding" in results:
-        warn_if_rounded(np.where(diverged, 0, results["rounding"]), part.learner_name)
-    if "unsolved" in results:
-        warn_if_unsolved(results["unsolved"] & ~diverged, results["weights"].dtype)
-    if "unfinished" in results and results["unfinished"].all() and not diverged.all():
-        cause = (
-            f"Every run stopped at an episode that reached {limit:,} steps. Raise episode_limit, "
-            "give the problem a time limit, or count steps= instead."
-            if limit
-            else "No run ended an episode within the window. Give more steps, or a wider window."
-        )
-        warnings.warn(cause, TdjaxWarning, stacklevel=4)
+        attributes["metrics"] = list(part.metrics)
+        attributes["goals"] = [each.goal for each in part.metrics.values()]
+    return attributes | ({"problem_keys": spec.problem_keys} if spec.problem_keys else {})

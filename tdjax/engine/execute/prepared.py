@@ -2,18 +2,19 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from tdjax.engine.execute.checkpoint import CheckpointStore, Identity, digest
+from tdjax.engine.execute.checkpoint import CheckpointStore, Identity
 from tdjax.engine.execute.compiled import Compiled, compile_task
 from tdjax.engine.execute.devices import agreed, local_devices, merge_hosts
 from tdjax.engine.execute.driver import count_workers, name_of, run_tasks
-from tdjax.engine.execute.method import choose_method
-from tdjax.engine.execute.plan import Task, make_plan, tasks_of
+from tdjax.engine.execute.identity import checkpoint_identity
+from tdjax.engine.execute.method import Method, choose_method
+from tdjax.engine.execute.plan import Plan, Task, make_plan, tasks_of
 from tdjax.engine.execute.seed_inputs import InputMaker
 from tdjax.engine.execute.threads import in_background, in_threads
 from tdjax.engine.specify.recorded import Recorded
@@ -21,8 +22,7 @@ from tdjax.engine.specify.spec import SweepSpec
 from tdjax.engine.trace.one_run import OneRun, one_run_of
 from tdjax.engine.trace.outcome import result_types
 from tdjax.engine.trace.traced_sweep import TracedProblems, TracedSweep, trace_sweep
-from tdjax.numerics.flags import NumericalFlags, batch_mode, platform
-from tdjax.numerics.keys import plain_data
+from tdjax.numerics.flags import batch_mode, platform
 from tdjax.numerics.precision import full_precision
 from tdjax.system.memory import check_fits
 from tdjax.tracing.cache import cached
@@ -42,6 +42,16 @@ class _Piece(NamedTuple):
     results: Results
 
 
+class _Planned(NamedTuple):
+    """How one part is run. `key` is the same for every part that shares its programs."""
+
+    one: OneRun
+    key: tuple[Hashable, ...]
+    method: Method
+    plan: Plan
+    in_place: bool
+
+
 class PreparedSweep:
     """Making one traces the sweep, so whatever is wrong with it is raised before any work.
 
@@ -53,7 +63,6 @@ class PreparedSweep:
         spec = spec._replace(lazy_traces=spec.path != "plain" and platform() == "cpu")
         self.spec, self.runs = spec, math.prod(spec.grid.shape) * len(spec.seeds)
         self.updates = self.runs * spec.scoring.length
-        self._workers, self._flags = agreed(count_workers()), NumericalFlags.current()
         with full_precision(), batch_mode():
             self.parts = trace_sweep(spec, known)
         self._types = result_types(self.parts)
@@ -61,33 +70,20 @@ class PreparedSweep:
         self.bytes, most = self.runs * sum(sizes.values()), max(sizes, key=sizes.__getitem__)
         copies = 1 + jax.process_count() * (jax.process_count() > 1)
         check_fits(self.runs, self.bytes * copies, f", most of it for {most}")
+        # Hosts must talk in the same order, so this cannot wait for the threads that compile.
+        self._agreed: dict[TracedSweep, Plan] = {}
+        if jax.process_count() > 1:
+            with full_precision(), batch_mode():
+                self._agreed = {x: agreed(self._planned(x).plan, x.shape) for x in self.parts}
 
     @functools.cached_property
     def identity(self) -> Identity:
-        spec, first = self.spec, self.parts[0]
-        values = [np.asarray(spec.grid.keys[name].values, float) for name in spec.grid.numeric]
-        asked = (list(spec.grid.keys), spec.grid.shape, values, spec.seeds, tuple(spec.scoring))
-        kinds = [
-            [part.learner_name, ", ".join(part.metrics) or "None", str(part.dtype)]
-            for part in self.parts
-        ]
-        data = digest(
-            jax.tree.map(plain_data, (list(spec.problems.values()), first.source.weights))
-        )
-        # What format 1 could not ask for must add nothing to the digest when it is not asked for.
-        usual = "max" if first.problem.higher_is_better else "min"
-        newer = [each.goal for each in first.metrics.values() if each.goal != usual]
-        newer += [spec.episode_limit or [], ["several"] * spec.several_metrics]
-        programs = [[[each.identity for each in p.programs], p.setting.fixed] for p in self.parts]
-        return Identity(
-            digest(asked, kinds, data if isinstance(first.problem, Recorded) else "", newer),
-            digest(programs, data, self._flags),
-        )
+        return checkpoint_identity(self.parts)
 
     def compile(self) -> list[tuple[OneRun, Compiled]]:
         return [self._compile(part) for part in self.parts]
 
-    def _compile(self, part: TracedSweep) -> tuple[OneRun, Compiled]:
+    def _planned(self, part: TracedSweep) -> _Planned:
         spec = self.spec
         one, key = one_run_of(part, checks_data=bool(spec.check_values))
         method = choose_method(part, one)
@@ -97,8 +93,12 @@ class PreparedSweep:
         in_place = recorded and method.steps == "generated" and not one.by_episodes
         devices = len(local_devices()) if method.steps == "plain" else 1
         steps = spec.scoring.length * (_STEPS_IN_AN_EPISODE if one.by_episodes else 1)
-        sizes = (part.shape, steps, self._workers, devices, in_place)
+        sizes = (part.shape, steps, count_workers(), devices, in_place)
         plan = cached(("plan", *key, method, sizes), lambda: make_plan(one, method, *sizes))
+        return _Planned(one, key, method, self._agreed.get(part, plan), in_place)
+
+    def _compile(self, part: TracedSweep) -> tuple[OneRun, Compiled]:
+        one, key, method, plan, in_place = self._planned(part)
         if method.steps == "products":
             key = (*key, part.block_program(2).fingerprint)
         key = ("compiled", *key, method, plan, in_place)
@@ -112,7 +112,7 @@ class PreparedSweep:
 
         return one, cached(key, build)
 
-    def run(self, tick: Tick, store: CheckpointStore) -> tuple[Results, dict[str, str]]:
+    def run(self, tick: Tick, store: CheckpointStore) -> tuple[Results, dict[str, object]]:
         """Results that lead with (setting, seed), and notes on how they were reached."""
         spec = self.spec
         ((_, compiled),) = in_threads(PreparedSweep.compile, [self], 1)
@@ -141,7 +141,7 @@ class PreparedSweep:
         return merge_hosts(results, filled), {
             "path": "plain" if any(each.steps == "plain" for each in methods) else "fast",
             "fallback": " ".join(sorted({each.fallback for each in methods} - {""})),
-            "unbatched": ", ".join(unbatched),
+            "unbatched": unbatched,
         }
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from tdjax.core.errors import InputError
-from tdjax.engine.execute.checkpoint import digest
 from tdjax.engine.execute.xla import quick_jit
 from tdjax.engine.specify.recorded import Recorded
 from tdjax.engine.trace.batch import SEED, only, with_ones
@@ -18,8 +17,10 @@ from tdjax.engine.trace.instances import SeedInputs
 from tdjax.engine.trace.seed_setup import SeedSetup
 from tdjax.engine.trace.traced_sweep import Places, TracedSweep
 from tdjax.numerics.flags import NumericalFlags
-from tdjax.numerics.keys import is_key, plain_data
+from tdjax.numerics.keys import is_key
+from tdjax.system.memory import SMALLER_PROBLEM, bytes_needed, check_room
 from tdjax.tracing.cache import cached
+from tdjax.tracing.digest import digest
 
 _MOST_BYTES = 48 * 2**20
 _kept: OrderedDict[Hashable, list[ArrayLike]] = OrderedDict()
@@ -61,18 +62,24 @@ class InputMaker:
         given = [*jax.tree.leaves((problem, traced.source.weights)), seed]
         computed = tuple(slot for slot in slots if slot >= len(given))
 
-        def compute() -> list[ArrayLike]:
+        def build() -> jax.stages.Compiled:
             # One seed at a time, so that one compiled program serves any number of them.
-            function = self._setup.function_for(computed)
-            key = ("set up", program.fingerprint, computed)
-            arrays = cached(key, lambda: quick_jit(function).lower(*given).compile())(*given)
+            compiled = quick_jit(self._setup.function_for(computed)).lower(*given).compile()
+            subject = f"Setting up this {type(problem).__name__}"
+            check_room(subject, bytes_needed(compiled), SMALLER_PROBLEM)
+            return compiled
+
+        def compute() -> list[ArrayLike]:
+            # Reading the result of a computation that has failed would wait for ever. This raises.
+            compiled = cached(("set up", program.fingerprint, computed), build)
+            arrays = jax.block_until_ready(compiled(*given))
             return [each if is_key(each) or not axes else np.asarray(each) for each in arrays]
 
         if not computed or isinstance(problem, Recorded):
             found = compute() if computed else []
         else:
             if id(problem) not in self._digests:
-                self._digests[id(problem)] = digest(jax.tree.map(plain_data, given[:-1]))
+                self._digests[id(problem)] = digest(given[:-1])
             name = (program.fingerprint, computed, self._digests[id(problem)], int(seed))
             found = _remembered((*name, NumericalFlags.current()), compute)
         values = dict(enumerate(given)) | dict(zip(computed, found))

@@ -15,6 +15,13 @@ from tdjax.engine.primitive.generated import generated_loop
 from tdjax.engine.primitive.plain import plain_loop
 
 
+def _evaluate(*operands: Array, body: ClosedJaxpr, form: Form) -> list[Array]:
+    # Having found a NaN in a compiled result, JAX runs each primitive alone to find its source.
+    if jax.config.values["jax_debug_nans"] or jax.config.values["jax_debug_infs"]:
+        return plain_loop(*operands, body=body, form=form)
+    return jax.jit(functools.partial(loop_p.bind, body=body, form=form))(*operands)
+
+
 def _batch(
     operands: Sequence[Array], places: Sequence[int | None], *, body: ClosedJaxpr, form: Form
 ):
@@ -56,9 +63,7 @@ loop_p = Primitive("tdjax_loop")
 loop_p.multiple_results = True
 # Both lowerings expand the body's high-level primitives themselves.
 loop_p.is_high = lambda *_, **__: False
-loop_p.def_impl(
-    lambda *operands, **params: jax.jit(functools.partial(loop_p.bind, **params))(*operands)
-)
+loop_p.def_impl(_evaluate)
 loop_p.def_abstract_eval(result_types)
 batching.primitive_batchers[loop_p] = _batch
 ad.primitive_jvps[loop_p] = _differentiate

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdjax.core.errors import InputError
-from tdjax.engine.labels import kind_of, values_and_labels
+from tdjax.engine.labels import kind_of, listed_values_and_labels, values_and_labels
 from tdjax.system.memory import check_fits
 from tdjax.tracing.tracers import is_traced
 
@@ -47,6 +47,9 @@ class Grid(NamedTuple):
     def setting(self, position: Position, names: Iterable[str]) -> dict[str, Any]:
         return {name: self.keys[name].values[position[self.keys[name].axis]] for name in names}
 
+    def labels(self, position: Position, names: Iterable[str]) -> dict[str, object]:
+        return {name: self.keys[name].labels[position[self.keys[name].axis]] for name in names}
+
     def axes(self, names: Iterable[str]) -> set[int]:
         return {self.keys[name].axis for name in names}
 
@@ -79,10 +82,10 @@ def check_names_are_free(keys: Iterable[str], taken: Collection[str]) -> None:
             raise InputError(f"The result uses the name {key!r} itself. Rename that grid key.")
 
 
-def _key(values: Iterable[Any], axis: int) -> Key:
+def _key(values: Iterable[Any], axis: int, listed: bool = False) -> Key:
     if is_traced(values):
         return Key(values, (), True, axis)  # pyright: ignore[reportArgumentType]
-    values, labels = values_and_labels(values)
+    values, labels = (listed_values_and_labels if listed else values_and_labels)(values)
     return Key(values, labels, all(kind_of(value) is numbers.Real for value in values), axis)
 
 
@@ -110,5 +113,5 @@ def _read_list(settings: Sequence[Mapping[str, Any]]) -> Grid:
                 "Give every setting in the list the same keys."
             )
     check_names_are_free(settings[0], ["setting"])
-    keys = {name: _key([setting[name] for setting in settings], 0) for name in settings[0]}
+    keys = {name: _key([setting[name] for setting in settings], 0, True) for name in settings[0]}
     return Grid(("setting",), (len(settings),), keys)

@@ -36,6 +36,7 @@ class SweepSpec(NamedTuple):
         problems: the problem at each position along the axes of the `problem_keys`.
         episode_limit: the most steps in one episode, or None if steps are the unit.
         lazy_traces: whether sparse features may get a `LazyTrace`, which has no derivative in λ.
+        whole_numbers: whether a key whose values are all whole may be batched as integers.
         check_values: raises for a bad value in recorded data, if that is still to be checked.
     """
 
@@ -53,6 +54,7 @@ class SweepSpec(NamedTuple):
     path: str
     check_values: Callable[[], object] | None
     lazy_traces: bool = False
+    whole_numbers: bool = True
 
     @property
     def unit(self) -> str:
@@ -116,12 +118,15 @@ def read_spec(
             "Give steps= or episodes=, not both. To bound an episode's length, give episode_limit=."
         )
     if isinstance(first, Recorded):
-        seeds = first.shape[0] if seeds is None else seeds
-        steps = first.shape[1] if steps is None else steps
+        seeds = _size_of_stacks(problems, 0, "seeds") if seeds is None else seeds
+        if steps is None and episodes is None:
+            steps = _size_of_stacks(problems, 1, "steps")
     elif steps is None and episodes is None:
         raise InputError("Say how long each run is, as in steps=10_000 or episodes=500.")
     by_steps = episodes is None
-    length = check_count("steps", steps) if by_steps else check_count("episodes", episodes)
+    length = (
+        check_count("steps", steps) if by_steps else check_count("episodes", episodes, 1, 2**31 - 2)
+    )
     window = first.default_window if window is None else window
     spec = SweepSpec(
         make=make,
@@ -146,6 +151,19 @@ def read_spec(
 
 def _as_problem(data: object) -> Problem:
     return data if isinstance(data, Problem) else Recorded(data)  # pyright: ignore[reportArgumentType]
+
+
+def _size_of_stacks(problems: dict[Position, Problem], axis: int, name: str) -> int:
+    """A stack is used whole by default, and all runs of a sweep have the same seeds and length."""
+    sizes = {each.shape[axis] for each in problems.values() if isinstance(each, Recorded)}
+    if len(sizes) > 1:
+        curve = ", or the longest alone with curve= at the lengths of interest" * (name == "steps")
+        raise InputError(
+            f"The stacks of data hold from {min(sizes):,} to {max(sizes):,} {name}, but all runs of "
+            f"a sweep have the same number. Give {name}={min(sizes)} to use that many of each, or "
+            f"sweep them apart{curve}."
+        )
+    return sizes.pop()
 
 
 def _check_problems(spec: SweepSpec) -> None:
@@ -183,7 +201,7 @@ def _seeds(seeds: int | Sequence[int] | Array) -> UInt32[np.ndarray, " seed"]:
             raise InputError("Traced seeds must be a list. For one seed, write seeds=seed[None].")
         return jnp.asarray(seeds).astype(jnp.uint32)  # pyright: ignore[reportReturnType]
     if np.ndim(seeds) == 0:
-        count = check_count("seeds", seeds)
+        count = check_count("seeds", seeds, 1, 2**32)
         check_fits(count, 16 * count)
         return np.arange(count, dtype=np.uint32)
     listed = [check_seed(seed) for seed in np.asarray(seeds).tolist()]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from tdjax.core import random
 from tdjax.core.learner import initial_weights
 from tdjax.core.problem import Problem, Stream, checked_take
 from tdjax.engine.specify.spec import Weights
+from tdjax.numerics.precision import dtypes_of, in_dtypes_of, wider
 from tdjax.tracing.program import Program
 
 # A stream gives the same steps however it is cut, so any length shows what it computes.
@@ -53,11 +55,20 @@ class TracedProblem:
                 start = drawn.start_weights(seed)
             if start is not None:
                 start = initial_weights(drawn.num_features, start, drawn.dtype)
-            return ProblemInstance(seed, drawn, drawn.stream(seed), start)
+            stream = drawn.stream(seed)
+            if cursor is not None:
+                first = in_dtypes_of(jax.tree.map(jnp.asarray, stream.start), cursor)
+                stream = eqx.tree_at(lambda stream: stream.start, stream, first)
+            return ProblemInstance(seed, drawn, stream, start)
 
-        self.drawing = Program(draw, problem, self.weights, np.uint32(0))
-        self.instance = self.drawing.result
-        self.sampling = self.sampling_of(_TRACED_STEPS)
+        cursor = None
+        while True:  # It is traced again if a step widens the cursor, as from 0 to 0.5.
+            self.drawing = Program(draw, problem, self.weights, np.uint32(0))
+            self.instance = self.drawing.result
+            self.sampling = self.sampling_of(_TRACED_STEPS)
+            cursor = self.sampling.result[0]
+            if dtypes_of(cursor) == dtypes_of(self.instance.stream.start):
+                break
         self.item = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.sampling.result[1]
         )
@@ -67,7 +78,7 @@ class TracedProblem:
 
         def take(stream: Stream, cursor: PyTree) -> tuple[PyTree, PyTree]:
             after, items = checked_take(self.instance.problem, stream, cursor, steps)
-            after = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, cursor)
+            after = jax.tree.map(lambda new, old: jnp.asarray(new, wider(old, new)), after, cursor)
             return after, items
 
         return Program(take, self.instance.stream, self.instance.stream.start)

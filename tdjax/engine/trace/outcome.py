@@ -34,7 +34,11 @@ def conclude(
         if tally.terms is not None:  # If no episode ends in the window, there is no score.
             unfinished, count = tally.terms == 0, tally.terms.clip(1).astype(tally.total.dtype)
         scores.append(tally.total / count)
-    results["diverged"] = diverged | ~library.isfinite(scores[0]) if scores else diverged
+    if scores:
+        no_score = ~library.isfinite(scores[0])
+        # A run whose first episode never ended has no return, however sound its weights are.
+        diverged = diverged | (no_score & ~unfinished if one.by_episodes else no_score)  # pyright: ignore[reportOptionalOperand]
+    results["diverged"] = diverged
     if unfinished is not None:
         results["unfinished"] = unfinished
     for number, (name, metric) in enumerate(traced.metrics.items()):

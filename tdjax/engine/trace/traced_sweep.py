@@ -25,8 +25,9 @@ from tdjax.engine.specify.spec import SweepSpec
 from tdjax.engine.trace.batch import Shape, bit
 from tdjax.engine.trace.instances import ProblemInstance, TracedProblem
 from tdjax.engine.trace.staged_metrics import StagedMetrics
+from tdjax.engine.trace.whole_numbers import batch_dtype, check_like_python
 from tdjax.numerics.keys import plain_data
-from tdjax.numerics.precision import cast, is_float
+from tdjax.numerics.precision import cast, dtypes_of, in_dtypes_of, is_float
 from tdjax.tracing.program import Program
 from tdjax.tracing.tracers import is_traced
 
@@ -62,19 +63,30 @@ class TracedSweep:
         self.shape: Shape = (*map(len, places), len(spec.seeds))
         first = tuple(each[0] for each in places)
         self.problem = spec.problem_at(first)
-        name = id(self.problem), id(spec.weights)
+        name = self._source_key = id(self.problem), id(spec.weights)
         self.source = known[name] = known.get(name) or TracedProblem(self.problem, spec.weights)
         instance = self.source.instance
         self.dtype = instance.problem.dtype
         self._chosen = spec.grid.setting(first, [k for k in spec.learner_keys if k not in swept])
         self._lift, self._lifted = lift, dict[int, np.ndarray]()
-        blank = [jax.ShapeDtypeStruct((), self.dtype)] * len(swept)
+        self.fixed_by_field: dict[str, np.ndarray] = {}
+        ends = first, tuple(each[-1] for each in places)
+        dtypes = [batch_dtype(spec, name, ends, self.dtype) for name in swept]
+        self.whole_numbers = [name for name, dtype in zip(swept, dtypes) if dtype.kind == "i"]
+        blank = [jax.ShapeDtypeStruct((), each, weak_type=each.kind == "i") for each in dtypes]
         jax.eval_shape(lambda values: self._inspect(self._make(values)), blank)
         self.setting = Setting(blank, list(self._lifted.values()))  # pyright: ignore[reportArgumentType]
-        self.starting = Program(self._start, self.setting, instance)
-        given = (self.setting, instance, self.starting.result)
-        self.stepping = Program(self._step, *given, self.source.item)
+        self._widest = None
+        while True:  # It is traced again if a step widens the state, as from False to 2.
+            self.starting = Program(self._start, self.setting, instance)
+            given = (self.setting, instance, self.starting.result)
+            self.stepping = Program(self._step, *given, self.source.item)
+            self._widest = self.stepping.result
+            if dtypes_of(self._widest) == dtypes_of(self.starting.result):
+                break
         self.reading = Program(self._estimate, *given)
+        if self.whole_numbers:
+            check_like_python([self.starting, self.stepping, self.reading])
         self.staged = StagedMetrics(
             spec.metrics, instance, self.reading.result, spec.unit == "episode"
         )
@@ -90,9 +102,14 @@ class TracedSweep:
         return [self.source.drawing, self.source.sampling, self.staged.program, *own]
 
     @property
-    def choices(self) -> tuple[bool, ...]:
-        """The engine's own decisions that have shaped the programs."""
-        return bool(self._lift), bool(self._traceless), bool(self._lazy)
+    def learned(self) -> Estimate:
+        """The learner's own estimate, with the shape and dtype of each array in its place."""
+        return getattr(self.reading.result, "_learned", self.reading.result)
+
+    def without_shortcuts(self) -> "TracedSweep":
+        """The same part, traced in a way that neither the path nor the swept values affect."""
+        spec, known = self.spec._replace(lazy_traces=False), {self._source_key: self.source}
+        return TracedSweep(spec, self.places.copy(), self.swept, self._lift, known)
 
     @property
     def setting_axes(self) -> Setting:
@@ -102,9 +119,10 @@ class TracedSweep:
     def settings_at(self, places: Places) -> Setting:
         """The setting for some of this part's positions along each axis."""
         columns = []
-        for key in (self.spec.grid.keys[name] for name in self.swept):
-            library = jnp if is_traced(key.values) else np
-            columns.append(library.asarray(key.values, self.dtype)[self.in_grid(places)[key.axis]])
+        for name, blank in zip(self.swept, self.setting.swept):
+            key = self.spec.grid.keys[name]
+            column = (jnp if is_traced(key.values) else np).asarray(key.values, blank.dtype)  # pyright: ignore[reportAttributeAccessIssue]
+            columns.append(column[self.in_grid(places)[key.axis]])
         return self.setting._replace(swept=columns)
 
     def in_grid(self, places: Places) -> list[np.ndarray]:
@@ -133,9 +151,11 @@ class TracedSweep:
         self.takes_blocks = (
             plain and takes_blocks(learner) and not is_sparse(self.source.item.features)
         )
-        for place, leaf in enumerate(jax.tree.leaves(learner)):
+        self.takes_shortcut = bool(self._lazy or self._traceless and not is_traceless(learner))
+        for place, (path, leaf) in enumerate(jax.tree.leaves_with_path(learner)):
             if self._lift and is_float(leaf) and not is_traced(leaf):
-                self._lifted[place] = np.asarray(leaf, self.dtype)
+                value = self._lifted[place] = np.asarray(leaf, self.dtype)
+                self.fixed_by_field[jax.tree_util.keystr(path)] = value
 
     def _has_no_traces(self) -> bool:
         """Whether λ is 0 in every setting, although it comes from the grid."""
@@ -155,7 +175,8 @@ class TracedSweep:
     def _start(self, setting: Setting, instance: ProblemInstance) -> PyTree:
         learner = self._build(setting)
         state = instance.problem.init(learner, instance.weights, instance.seed)
-        return checked_step(learner, state, state)
+        state = checked_step(learner, state, state)
+        return state if self._widest is None else in_dtypes_of(state, self._widest)
 
     def _step(
         self, setting: Setting, instance: ProblemInstance, state: PyTree, item: PyTree
@@ -217,22 +238,27 @@ def trace_sweep(spec: SweepSpec, known: TracedProblems | None = None) -> list[Tr
     """
     known = {} if known is None else known
 
-    def attempt(swept: list[str]) -> TracedSweep | None:
+    def attempt(places: Places, swept: list[str], lift: bool) -> TracedSweep | None:
         try:
-            return TracedSweep(spec, next(_parts(spec, swept)), swept, True, known)
-        except Exception:  # A real fault is raised again below, with nothing traced.
+            return TracedSweep(spec, places, swept, lift, known)
+        except Exception:
+            if not lift:  # Nothing was traced that the user gave as a number, so the fault is real.
+                raise
             return None
 
+    swept, lift = sorted(set(spec.learner_keys) & set(spec.grid.numeric)), True
     with arrays_in_any_field():
-        swept = [name for name in spec.learner_keys if spec.grid.keys[name].numeric]
-        if not (first := attempt(swept)):
-            swept = [name for name in swept if attempt([name])]
-            first = attempt(swept)
-        swept, parts = swept if first else [], [first] if first else []
-        for places in itertools.islice(_parts(spec, swept), len(parts), None):
-            parts.append(TracedSweep(spec, places, swept, bool(first), known))
-    _check_same_metrics(parts)
-    return parts
+        while True:
+            parts = []
+            for places in _parts(spec, swept):
+                if not (part := attempt(places, swept, lift)):
+                    break
+                parts.append(part)
+            else:
+                _check_same_metrics(parts)
+                return parts
+            able = [name for name in swept if attempt(places, [name], True)]
+            swept, lift = able if able != swept else [], bool(swept)
 
 
 def _parts(spec: SweepSpec, swept: list[str]) -> Iterator[Places]:

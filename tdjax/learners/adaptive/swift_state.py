@@ -54,15 +54,15 @@ class SwiftState(NamedTuple):
 
 
 def read_eligible(
-    state: SwiftState, features: Float[Array, " feature"] | Sparse, horizon: int
+    state: SwiftState, features: Float[Array, " feature"] | Sparse, horizon: int | None
 ) -> tuple[Eligible | None, Float[Array, " eligible"], SwiftVectors]:
     """The features that a step must update, with φ and the state's vectors at those features.
 
-    With dense features, or too few sparse ones to gain anything, that is all of them.
+    That is all of them, unless they are sparse and a `horizon` leaves some out.
     """
     if not isinstance(features, Sparse):
         return None, features, state.vectors
-    capacity = horizon * len(features.indices)
+    capacity = (horizon or 0) * len(features.indices)
     if not 0 < capacity < features.size:
         return None, features.dense(state.weights.dtype), state.vectors
     eligible = Eligible.after(state.eligible[:capacity], features)
@@ -75,13 +75,13 @@ def read_eligible(
 
 
 def write_eligible(
-    state: SwiftState, eligible: Eligible | None, new: SwiftVectors, horizon: int
+    state: SwiftState, eligible: Eligible | None, new: SwiftVectors, horizon: int | None
 ) -> SwiftState:
     """The state with `new` in the places that `read_eligible` chose."""
     capacity, sizes = len(new.z), jnp.abs(new.z)
     unchanged = (state.capacity == 0) | (state.capacity == capacity)
     state = state._replace(capacity=jnp.where(unchanged, jnp.int32(capacity), jnp.int32(-1)))
-    if eligible is None:
+    if eligible is None or horizon is None:
         return state._replace(vectors=new)
     oldest = state.trace_decay * sizes[-(capacity // horizon) :].max()
     return state._replace(

@@ -1,15 +1,16 @@
-import functools
 import math
 import warnings
+from collections.abc import Mapping
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from tdjax.core.checks import as_leaf, check_count, check_range
 from tdjax.core.errors import TdjaxWarning
-from tdjax.core.learner import Estimate, initial_weights
+from tdjax.core.learner import Estimate, in_runs, initial_weights, warned
 from tdjax.core.transition import Transition, ends_episode
 from tdjax.learners.adaptive.swift_state import (
     SwiftState,
@@ -25,10 +26,24 @@ _SMALLEST_BETA = math.log(1e-30)  # This keeps exp(−β) finite in float32.
 _LARGEST_DROPPED = 0.01
 
 
+def _as_horizon(steps: int | None) -> int | None:
+    return None if steps is None else check_count("horizon", steps)
+
+
 class SwiftEstimate(Estimate):
     """`dropped` is the relative size of the largest trace that `horizon` has cut off."""
 
     dropped: Float[Array, ""]
+
+    @classmethod
+    def _doubts(cls, arrays: Mapping[str, ArrayLike], learner: str) -> list[str]:
+        dropped = np.asarray(arrays["dropped"])
+        if not (doubtful := dropped > _LARGEST_DROPPED).any():
+            return []
+        return [
+            f"{learner} dropped a trace that was still {dropped[doubtful].max():.0%} of the largest "
+            f"one{in_runs(doubtful)}. Raise horizon, leave it out, or lower lam."
+        ]
 
 
 class SwiftTD(OnPolicyLearner[SwiftState]):
@@ -47,7 +62,7 @@ class SwiftTD(OnPolicyLearner[SwiftState]):
         β = min(β + μ (δ′ − ΔV) p exp(−β), ln η)
         h_old = h          h = h̃ + δ′ z̄ − ΔV Δz
 
-    It is on-policy. With `Sparse` features, a step costs `horizon` times the number of active ones.
+    It is on-policy.
 
     Source: Javed, Sharifnassab & Sutton (2024), as in their program for dense features.
 
@@ -57,9 +72,10 @@ class SwiftTD(OnPolicyLearner[SwiftState]):
         bound: η, the largest fraction of an error that one step may correct.
         decay: ε, in (0, 1]. The active step sizes shrink by this factor when the bound is exceeded.
         meta_step: μ, the step size of β.
-        horizon: with `Sparse` features, a trace is dropped once its feature has been inactive for
-            this many steps, when it has decayed by (γλ)^horizon. `td.fit` warns if a dropped trace
-            was over 1% of the largest one.
+        horizon: an approximation for `Sparse` features, with which a step costs `horizon` times
+            the number of active ones. A trace is dropped once its feature has been inactive for
+            this many steps, when it has decayed by (γλ)^horizon. There is a warning if a dropped
+            trace was over 1% of the largest one. By default, every step updates every feature.
 
     >>> import numpy as np, tdjax as td
     >>> loop = td.Transition(np.ones((5000, 1)), 1.0, np.ones((5000, 1)), 0.5)  # worth 2
@@ -72,9 +88,7 @@ class SwiftTD(OnPolicyLearner[SwiftState]):
     bound: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.1, kw_only=True)
     decay: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.999, kw_only=True)
     meta_step: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=1e-3, kw_only=True)
-    horizon: int = eqx.field(
-        static=True, converter=functools.partial(check_count, "horizon"), default=64, kw_only=True
-    )
+    horizon: int | None = eqx.field(static=True, converter=_as_horizon, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_range("alpha", self.alpha, 0, above=True)
@@ -147,15 +161,9 @@ class SwiftTD(OnPolicyLearner[SwiftState]):
             warnings.warn(
                 "SwiftTD's traces are wrong, as its run went on with another form of features or "
                 "another horizon. Keep them dense throughout, or Sparse with one number of "
-                "indices in a row, padded with -1.",
+                "indices in a row, padded with -1. A sparse state that was saved in format 1 "
+                "needs the horizon that it was run with, which was 64 by default.",
                 TdjaxWarning,
                 stacklevel=3,
             )
-        if not is_traced(state.dropped) and jnp.max(state.dropped) > _LARGEST_DROPPED:
-            warnings.warn(
-                f"SwiftTD dropped a trace that was still {jnp.max(state.dropped):.0%} of the "
-                f"largest one, after horizon={self.horizon} steps. Raise horizon, or lower lam.",
-                TdjaxWarning,
-                stacklevel=3,
-            )
-        return SwiftEstimate(weights=state.weights, dropped=state.dropped)
+        return warned(SwiftEstimate(state.weights, state.dropped), type(self).__name__)

@@ -1,6 +1,6 @@
 """What the average-reward learners share: their arguments, state and projection."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ class AverageEstimate(Estimate):
 class AverageLearner(OnPolicyLearner[AverageState]):
     """A learner that ignores the size of the discount. An episode's end still cuts its trace."""
 
+    averages_rewards: ClassVar[bool] = True
     beta: StepSize = eqx.field(converter=as_step_size, kw_only=True)
     ratio: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=1.0, kw_only=True)
     radius: Float[ArrayLike, ""] | None = eqx.field(converter=as_leaf, default=None, kw_only=True)

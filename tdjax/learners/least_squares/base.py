@@ -1,23 +1,39 @@
 """What the recursive least-squares learners share."""
 
+from collections.abc import Mapping
 from typing import Protocol, cast
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from tdjax.core.checks import as_leaf, check_range
-from tdjax.core.learner import Estimate, State, warn_if_rounded
+from tdjax.core.learner import Estimate, State, in_runs, warned
 from tdjax.learners.emphasis import EmphaticState
 from tdjax.learners.least_squares.rounding import RoundingMonitor
 from tdjax.learners.off_policy import OffPolicyLearner
 from tdjax.numerics.precision import like
+
+_MOST_ROUNDING = 0.02
 
 
 class RecursiveEstimate(Estimate):
     """`rounding` is a rough bound on the relative error that rounding has left in the values."""
 
     rounding: Float[Array, ""]
+
+    @classmethod
+    def _doubts(cls, arrays: Mapping[str, ArrayLike], learner: str) -> list[str]:
+        rounding = np.asarray(arrays["rounding"])
+        if not (doubtful := rounding > _MOST_ROUNDING).any():
+            return []
+        first = "Enable float64 (jax_enable_x64), scale" if rounding.dtype.itemsize < 8 else "Scale"
+        return [
+            f"{learner} may have lost its accuracy to {rounding.dtype} rounding{in_runs(doubtful)}, "
+            f"as its features are large or dependent, or its trace is large. {first} the features "
+            "to about 1, lower initial_scale or lam, set trace_cap, or use BatchLSTD."
+        ]
 
 
 class RecursiveState(Protocol):
@@ -49,5 +65,4 @@ class RecursiveLearner(OffPolicyLearner[State]):
         # An emphatic learner wraps the state of the plain one.
         own = cast(RecursiveState, state.inner if isinstance(state, EmphaticState) else state)
         rounding = own.load.rounding(own.inverse)
-        warn_if_rounded(rounding, type(self).__name__)
-        return RecursiveEstimate(weights=own.weights, rounding=rounding)
+        return warned(RecursiveEstimate(own.weights, rounding), type(self).__name__)

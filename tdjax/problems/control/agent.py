@@ -121,7 +121,7 @@ class Agent(eqx.Module):
         if not isinstance(features, Sparse):
             features = like(features, estimate.weights)
         values = action_values(estimate, features, self.environment.num_actions)
-        action = epsilon_greedy_action(values, step_size(self.epsilon, steps, values), noise)
+        action = epsilon_greedy_action(values, self._epsilon(steps, values), noise)
         return Decision(state, features, action), values
 
     def _bootstrap(
@@ -140,13 +140,16 @@ class Agent(eqx.Module):
             is_greedy = values[there.action] == values.max()
             greedy = jnp.where(is_greedy, there.action, random_argmax(values, noise.action))
             return self._with_action(features, greedy), ~is_greedy
-        policy = epsilon_greedy_probabilities(values, step_size(self.epsilon, steps, values))
+        policy = epsilon_greedy_probabilities(values, self._epsilon(steps, values))
         policy = jnp.where(terminated, 0, policy)
         if not isinstance(features, Sparse):
             return outer(policy, features), False
         every = sparse_in_block(features, jnp.arange(len(policy), dtype=jnp.int32), len(policy))
         shares = jnp.broadcast_to(policy[:, None], every.indices.shape)
         return Sparse(every.indices.ravel(), every.size, shares.ravel()), False
+
+    def _epsilon(self, steps: Count, values: Float[Array, " action"]) -> Float[Array, ""]:
+        return jnp.minimum(step_size(self.epsilon, steps, values), 1)
 
     def _with_action(self, features: StateFeatures, action: Int[Array, ""]) -> StateFeatures:
         """φ(s) ⊗ onehot(a)."""

@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from tdjax.core.checks import as_leaf, check_count, check_range
-from tdjax.core.contract import check_learner, initial_state
+from tdjax.core.contract import check_learner, initial_state, refuse_varying
 from tdjax.core.errors import InputError, TdjaxWarning, check_choice
-from tdjax.core.learner import Estimate, Learner, as_estimate
+from tdjax.core.learner import Estimate, Learner, as_estimate, warned
 from tdjax.core.problem import BLOW_UP, Metric, NamedMetric, Problem
 from tdjax.core.random import Seed, as_seed
-from tdjax.core.requirements import refuse_endless, refuse_truncation
+from tdjax.core.requirements import refuse_endless, refuse_greedy_target, refuse_truncation
+from tdjax.core.sizes import check_num_features
 from tdjax.core.sparse import Sparse
 from tdjax.core.stepping import is_traceless
 from tdjax.engine.lazy_trace import LazyEstimate, LazyTrace, wants_lazy_trace
@@ -27,11 +28,11 @@ from tdjax.features.encoding import gives_sparse
 from tdjax.features.one_hot import OneHot
 from tdjax.learners.schedules import StepSize, as_step_size, check_step_size
 from tdjax.numerics.flags import batch_mode
-from tdjax.numerics.precision import cast
+from tdjax.numerics.precision import cast, full_precision
 from tdjax.problems.control.action_values import EpsilonGreedy, action_values
 from tdjax.problems.control.agent import Agent, AgentState, Target
 from tdjax.problems.control.estimate import METRICS, ControlEstimate, faults_in
-from tdjax.problems.control.single_run import run_episodes, run_steps
+from tdjax.problems.control.single_run import Duration, run_in_pieces, run_traced
 from tdjax.problems.environments.environment import Environment
 from tdjax.problems.simulation import calls
 from tdjax.problems.simulation.faults import Fault, raise_fault
@@ -43,8 +44,9 @@ from tdjax.problems.simulation.trajectory import (
     roll_out_episodes,
     roll_out_steps,
 )
+from tdjax.system.interrupts import interruptible
 from tdjax.tracing.retrace import call_compiled
-from tdjax.tracing.tracers import is_traced
+from tdjax.tracing.tracers import is_traced, is_tracing
 
 # Before a sweep with one-hot features, this many random actions look for a state that has none.
 _TRIAL_STEPS = 1000
@@ -67,7 +69,8 @@ class Control(Problem):
             TD(λ) into Sarsa(λ). "expected" is the mean under the ε-greedy policy (Expected Sarsa).
             "greedy" is the best action, and clears the trace before an action that is not the
             best (Watkins's Q(λ)).
-        epsilon: the probability of a random action: a number, or a schedule over the steps.
+        epsilon: the probability of a random action: a number, or a schedule over the steps,
+            which is held within [0, 1].
         discount: γ. The return that is scored is not discounted.
         time_limit: an episode is truncated after this many steps. Its last step still bootstraps.
 
@@ -105,6 +108,7 @@ class Control(Problem):
             check_range("epsilon", self.epsilon, 0, 1)
         check_range("discount", self.discount, 0, 1)
         calls.check_time_limit(self.time_limit)
+        check_num_features(self, self.num_features)
 
     def run(
         self,
@@ -131,30 +135,41 @@ class Control(Problem):
         check_learner(learner)
         self._check_learner(learner)
         count, limit = _duration(steps, episodes), check_count("episode_limit", episode_limit)
+        duration = Duration(count, None if episodes is None else min(limit, 2**31 - 1))
         traceless, sparse = is_traceless(learner), self.has_sparse_features(None)
-        concrete = not is_traced((self, learner, seed))
-        lazy = sparse and concrete and not traceless
-        lazy = lazy and wants_lazy_trace(learner, self.num_features)
+        traced = is_tracing(self, learner, seed)
+        lazy = sparse and not (traced or traceless) and wants_lazy_trace(learner, self.num_features)
+        given = (self, cast(learner, self.dtype), as_seed(seed))
+        arrays, rest = eqx.partition(given, eqx.is_array)
 
-        def run(arrays: PyTree) -> tuple[Estimate, Array, Array, Fault]:
+        def drawn(arrays: PyTree) -> tuple[Control, Learner, Seed]:
             problem, learner, seed = eqx.combine(arrays, rest)
-            learner = LazyTrace(learner) if lazy else learner
-            drawn = problem.draw(seed)
-            weights = drawn.start_weights(seed)
-            inputs = drawn._agent(learner), drawn.init(learner, weights, seed), drawn.stream(seed)
-            state, earned = (
-                run_steps(*inputs, count, traceless)
-                if episodes is None
-                else run_episodes(*inputs, count, min(limit, 2**31 - 1), traceless)
-            )
-            estimate = drawn.estimate(learner, state)
+            return problem.draw(seed), LazyTrace(learner) if lazy else learner, seed
+
+        def set_up(arrays: PyTree) -> tuple[Agent, NoiseStream]:
+            problem, learner, seed = drawn(arrays)
+            return problem._agent(learner), problem.stream(seed)
+
+        def start(arrays: PyTree) -> AgentState:
+            problem, learner, seed = drawn(arrays)
+            return problem.init(learner, problem.start_weights(seed), seed)
+
+        def finish(arrays: PyTree, state: AgentState) -> tuple[Estimate, Array]:
+            problem, learner, seed = drawn(arrays)
+            estimate = problem.estimate(learner, state)
             learned = estimate._learned
             learned = Estimate(learned.weights) if isinstance(learned, LazyEstimate) else learned
-            return learned, earned, drawn.blew_up(estimate, weights, seed), state.fault
+            return learned, problem.blew_up(estimate, problem.start_weights(seed), seed)
 
-        arrays, rest = eqx.partition((self, cast(learner, self.dtype), as_seed(seed)), eqx.is_array)
-        estimate, earned, blew_up, fault = call_compiled(run, arrays)
-        raise_fault(fault, self.environment, self.feature_map)
+        with interruptible(), full_precision():
+            state = call_compiled(start, arrays)
+            if traced or jax.config.values["jax_disable_jit"]:
+                refuse_varying(arrays, "Control.run")
+                state, earned = run_traced(*set_up(arrays), state, duration, traceless)
+            else:
+                state, earned = run_in_pieces(set_up, arrays, state, duration, traceless)
+            estimate, blew_up = call_compiled(finish, arrays, state)
+        raise_fault(state.fault, self.environment, self.feature_map)
         if not is_traced((estimate, earned)):
             _warn_if_failed(learner, estimate, earned, blew_up, limit)
         return estimate, earned
@@ -245,6 +260,11 @@ class Control(Problem):
     def num_features(self) -> int:
         return self.environment.num_actions * self.feature_map.size
 
+    @property
+    def task(self) -> PyTree:
+        """The features, the target, ε and γ belong to the method, and leave a return's meaning."""
+        return self.environment, self.time_limit
+
     def draw(self, seed: Seed = 0) -> Self:
         return eqx.tree_at(lambda problem: problem.feature_map, self, self.feature_map.redraw(seed))
 
@@ -263,7 +283,7 @@ class Control(Problem):
 
     def check(self, learner: Learner) -> None:
         self._check_learner(learner)
-        calls.check_fields(self.environment)
+        calls.check_fields(self.environment, self.feature_map)
         maps = jax.tree.leaves(self.feature_map, lambda part: isinstance(part, OneHot))
         if any(isinstance(each, OneHot) for each in maps):
             # Too few one-hot features are a common slip, which is best found before a long sweep.
@@ -327,6 +347,9 @@ class Control(Problem):
             refuse_endless(learner)
         if self.time_limit is not None or self.target == "greedy":
             refuse_truncation(learner, "A time_limit, like target='greedy',")
+        never_explores = isinstance(self.epsilon, float) and self.epsilon == 0
+        if self.target == "greedy" and not never_explores:
+            refuse_greedy_target(learner)
         if getattr(learner, "needs_target_prob", False):
             raise InputError(
                 f"This {type(learner).__name__} needs the target's probability of each action, "
@@ -362,5 +385,6 @@ def _warn_if_failed(
             "episode_limit."
         )
     else:
+        warned(estimate, type(learner).__name__)
         return
     warnings.warn(message, TdjaxWarning, stacklevel=4)

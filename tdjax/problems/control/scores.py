@@ -19,6 +19,7 @@ class Scores(NamedTuple):
         reward, recent_reward: the reward of the last step, and its moving average.
         absolute_total: the sum of |reward| over the whole run, which no return can exceed.
         episode_return, episode_length: of the episode under way.
+        lost: what rounding has kept out of that return. Without Kahan's sum, a long one drifts.
         last_return, last_length: of the last episode that ended, or 0 before the first.
     """
 
@@ -27,21 +28,25 @@ class Scores(NamedTuple):
     absolute_total: Float[Array, ""]
     episode_return: Float[Array, ""]
     episode_length: Int[Array, ""]
+    lost: Float[Array, ""]
     last_return: Float[Array, ""]
     last_length: Int[Array, ""]
 
     @classmethod
     def zero(cls, dtype: np.dtype) -> "Scores":
         zero, none = jnp.zeros((), dtype), jnp.int32(0)
-        return cls(zero, zero, zero, zero, none, zero, none)
+        return cls(zero, zero, zero, zero, none, zero, zero, none)
 
     def after_step(self, reward: Float[Array, ""], steps: Count) -> "Scores":
         memory = jnp.minimum(steps.as_float(reward.dtype), _SMOOTHING_STEPS)
+        change = reward - self.lost
+        total = self.episode_return + change
         return self._replace(
             reward=reward,
             recent_reward=self.recent_reward + (reward - self.recent_reward) / memory,
             absolute_total=self.absolute_total + jnp.abs(reward),
-            episode_return=self.episode_return + reward,
+            episode_return=total,
+            lost=(total - self.episode_return) - change,
             episode_length=self.episode_length + 1,
         )
 
@@ -49,6 +54,7 @@ class Scores(NamedTuple):
         return self._replace(
             episode_return=jnp.zeros_like(self.episode_return),
             episode_length=jnp.int32(0),
+            lost=jnp.zeros_like(self.lost),
             last_return=self.episode_return,
             last_length=self.episode_length,
         )

@@ -1,11 +1,11 @@
 """The contract of a simulator written in JAX."""
 
 import abc
-import dataclasses
-import inspect
 
 import equinox as eqx
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+
+from tdjax.core.sizes import make_size_static
 
 
 class Environment(eqx.Module):
@@ -18,12 +18,8 @@ class Environment(eqx.Module):
     num_actions: eqx.AbstractVar[int]
 
     def __init_subclass__(cls, **options: object) -> None:
-        """Make a field `num_actions` static, since the shapes of arrays depend on it."""
         super().__init_subclass__(**options)
-        annotation = inspect.get_annotations(cls).get("num_actions")
-        default = vars(cls).get("num_actions", dataclasses.MISSING)
-        if annotation in (int, "int") and not isinstance(default, dataclasses.Field):
-            cls.num_actions = eqx.field(static=True, default=default)
+        make_size_static(cls, "num_actions")
 
     @abc.abstractmethod
     def reset(self, key: PRNGKeyArray) -> PyTree:

@@ -1,7 +1,7 @@
 """Calls to a user's environment. A wrong type or shape gets an error that names the method."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,7 +16,7 @@ from tdjax.core.sparse import Sparse
 from tdjax.features.base import FeatureMap
 from tdjax.features.encoding import encode
 from tdjax.numerics.keys import is_key
-from tdjax.numerics.precision import is_float
+from tdjax.numerics.precision import dtypes_of, float_dtype, is_float, widened, wider
 from tdjax.problems.environments.environment import Environment
 from tdjax.tracing.tracers import is_traced
 
@@ -72,9 +72,13 @@ def check_time_limit(time_limit: ArrayLike | None) -> None:
 
 
 def reset(environment: Environment, key: PRNGKeyArray) -> PyTree:
+    """The first state, in dtypes that are wide enough for what `step` makes of it."""
     name = method_name(environment, "reset")
     with compiled_call(name):
-        return _as_arrays(name, environment.reset(key))
+        state = _as_arrays(name, environment.reset(key))
+    if set(dtypes_of(state)) <= {float_dtype(), jnp.result_type(int)}:
+        return state
+    return widened(state, lambda state: step(environment, state, jnp.int32(0), key).state)
 
 
 def step(
@@ -87,7 +91,7 @@ def step(
         for role, value in zip(("reward", "terminated", "truncated"), (*given, False, False))
     )
     terminated, truncated = terminated.astype(bool), truncated.astype(bool)
-    reached = _in_form_of(state, _as_arrays(name, reached), environment)
+    reached = _in_form_of(state, reached, environment)
     return Outcome(reached, reward.astype(float), terminated, truncated & ~terminated)
 
 
@@ -128,21 +132,33 @@ def has_episodes(environment: Environment) -> bool:
     return len(results) > 2
 
 
-def check_fields(environment: Environment) -> None:
-    """A sweep traces every field of an environment, which a size or a function does not allow."""
+def check_fields(environment: Environment, feature_map: FeatureMap) -> None:
+    """A sweep traces every field of these, which a size or a function does not allow."""
+
+    def first_features(feature_map: FeatureMap) -> object:
+        state = reset(environment, jax.random.key(0))
+        return features_of(environment, feature_map, observe(environment, state))
+
+    for part, use in ((environment, _first_step), (feature_map, first_features)):
+        _check_fields_of(part, use)
+
+
+def _check_fields_of(part: eqx.Module, use: Callable[..., object]) -> None:
     plain = [
         jax.tree_util.keystr(path).lstrip(".")
-        for path, leaf in jax.tree.leaves_with_path(environment)
+        for path, leaf in jax.tree.leaves_with_path(part)
         if not (eqx.is_array(leaf) or is_float(leaf))
     ]
     if not plain:
         return
-    has_episodes(environment)  # A fault that has nothing to do with the fields is raised as it is.
+    # A fault that has nothing to do with the fields is raised as it is.
+    arrays, rest = eqx.partition(part, eqx.is_array)
+    jax.eval_shape(lambda arrays: use(eqx.combine(arrays, rest)), arrays)
     try:
-        jax.eval_shape(lambda traced: _first_step(traced), environment)
+        jax.eval_shape(lambda traced: use(traced), part)
     except (TypeError, InputError) as error:
         raise InputError(
-            f"{type(environment).__name__} needs a plain Python value in a field, but a sweep "
+            f"{type(part).__name__} needs a plain Python value in a field, but a sweep "
             f"turns its fields into JAX arrays. Declare {' or '.join(plain)} with "
             "equinox.field(static=True)."
         ) from error
@@ -193,8 +209,8 @@ def _step_results(
     return results
 
 
-def _as_arrays(name: str, tree: PyTree) -> PyTree:
-    """Every leaf as an array of a definite dtype, as the state of a loop must be."""
+def _as_arrays(name: str, tree: PyTree, definite: bool = True) -> PyTree:
+    """Every leaf as an array. A Python number gets a `definite` dtype, as a loop's state must."""
     try:
         if tree is None:
             raise TypeError
@@ -203,7 +219,7 @@ def _as_arrays(name: str, tree: PyTree) -> PyTree:
         raise InputError(
             f"{name} returned {tree!r:.80}. Return a number, an array, or a tuple or dict of them."
         ) from None
-    return jax.tree.map(lambda leaf: leaf if is_key(leaf) else leaf.astype(leaf.dtype), arrays)
+    return jax.tree.map(lambda x: x.astype(x.dtype) if definite and not is_key(x) else x, arrays)
 
 
 def _one_number(name: str, role: str, value: PyTree) -> Array:
@@ -215,23 +231,24 @@ def _one_number(name: str, role: str, value: PyTree) -> Array:
 
 
 def _in_form_of(state: PyTree, reached: PyTree, environment: Environment) -> PyTree:
-    """`reached` in the dtypes of `state`, whose structure and shapes it must have."""
+    """`reached`, in dtypes that also hold `state`, whose structure and shapes it must have."""
     name, first = method_name(environment, "step"), method_name(environment, "reset")
+    reached = _as_arrays(name, reached, definite=False)
     if _shapes(state) != _shapes(reached):
         raise InputError(
             f"{name} returned a state of shape {_shapes(reached)}, but {first} returned one of "
             f"shape {_shapes(state)}. Return the same structure and shapes from both."
         )
 
-    def keep_dtype(old: Array, new: Array) -> Array:
+    def widen(old: Array, new: Array) -> Array:
         if is_float(new) and not is_float(old):
             raise InputError(
                 f"{name} put floats in the state where {first} put {old.dtype}. Start that part of "
                 "the state as a float, such as 0.0."
             )
-        return new if is_key(new) else new.astype(old.dtype)
+        return new if is_key(new) else new.astype(wider(old, new))
 
-    return jax.tree.map(keep_dtype, state, reached)
+    return jax.tree.map(widen, state, reached)
 
 
 def _shapes(tree: PyTree) -> PyTree:

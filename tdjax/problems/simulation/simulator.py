@@ -120,7 +120,7 @@ class Simulator(Problem):
         return SimulationStream(simulation, seed)
 
     def check(self, learner: Learner) -> None:
-        calls.check_fields(self.environment)
+        calls.check_fields(self.environment, self.feature_map)
         if self.time_limit is not None:
             refuse_truncation(learner, "A time_limit")
         elif not calls.has_episodes(self.environment):

@@ -31,9 +31,9 @@ def differences(
 ) -> Axes:
     """Each learner's mean score minus that of `baseline`, paired by seed, with its 95% interval.
 
-    The baseline is the best learner by default, and `by` only chooses the settings. A dot is hollow
-    if the learner cannot be told apart from the baseline, after Holm's correction for all the pairs
-    of learners. The intervals are those of `td.compare`, so they are not corrected.
+    The baseline is the best learner by default. With `by="median"`, a dot is the median difference.
+    It is hollow if the learner cannot be told apart from the baseline, after Holm's correction for
+    all the pairs of learners. The intervals are those of `td.compare`, so they are not corrected.
     """
     comparisons = comparisons_of(result, choose_on, metric)
     if not any(map(has_pairs, comparisons)):
@@ -64,9 +64,9 @@ def draw_differences(
     sizes = []
     others = [learner for learner in ranking.order if learner != baseline]
     for place, learner in enumerate(others):
-        test = difference(ranking.winners[learner], ranking.winners[baseline])
+        test = difference(ranking.winners[learner], ranking.winners[baseline], by)
         colour = {"color": appearance.lines[learner]["color"]}
-        if np.isnan(test.p_value):
+        if np.isnan(test.p_value) or np.isinf(test.difference):
             reason = (
                 "too few shared seeds"
                 if test.seeds < 2
@@ -77,11 +77,13 @@ def draw_differences(
                 0.98, place, reason, transform=along_side, ha="right", va="center", size="small"
             )
             continue
-        sizes.append(np.abs(test.interval).max())
+        # An interval for a median needs six seeds, and has no end where too many runs diverged.
+        ends = np.where(np.isfinite(test.interval), test.interval, test.difference)
+        sizes.append(np.abs(ends).max())
         separated = ranking.p_values[frozenset((learner, baseline))] < SIGNIFICANCE
         mark = _FILLED if separated else _HOLLOW
         marks["differs (p < 0.05, corrected)" if separated else "not told apart"] = mark
-        ax.plot(test.interval, [place, place], color=colour["color"], linewidth=1.5)
+        ax.plot(ends, [place, place], color=colour["color"], linewidth=1.5)
         ax.plot(test.difference, place, **mark | colour)
     scales.fit_differences(ax, sizes)
     ax.axvline(0, color="0.3", linewidth=0.8, zorder=1)

@@ -1,0 +1,55 @@
+"""Whether the scores of several sweeps mean the same, so that they can be ranked."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from tdjax.engine.labels import condition_name
+from tdjax.results.dataset import conflicts, digests_in, listed_attribute
+from tdjax.results.runs import Runs
+
+
+def unlike_sweeps(learners: Mapping[str, Runs]) -> list[str]:
+    """A sentence for each sweep that differs from an earlier one in more than its method."""
+    found: dict[str, str] = {}
+    for (name, runs), (other_name, other) in itertools.combinations(learners.items(), 2):
+        if other_name not in found and (differences := list(_differences(runs, other))):
+            found[other_name] = (
+                f"{name} and {other_name} differ in {' and '.join(differences)}, so a difference "
+                "between their scores need not come from the learners. Sweep them alike, or judge "
+                "them apart."
+            )
+    return list(found.values())
+
+
+def _differences(first: Runs, second: Runs) -> Iterator[str]:
+    if conflicts(_task(first), _task(second)):
+        yield "their problem or data"
+    if conflicts(_metric(first), _metric(second)):
+        yield "the function that scores them"
+    if _length(first) != _length(second):
+        yield f"their length ({_length(first)} against {_length(second)})"
+    elif _window(first) != _window(second):
+        yield f"their window ({_window(first)} against {_window(second)})"
+
+
+def _task(runs: Runs) -> dict[str, str]:
+    """The digests under the runs' one condition, which may have been selected with `.sel`."""
+    keys = listed_attribute(runs.sweep, "problem_keys")
+    columns = {key: runs.keys.get(key, runs.sweep.coords.get(key, "")) for key in keys}
+    condition = {key: np.ravel(column)[0] for key, column in columns.items()}
+    return digests_in(runs.sweep, "tasks").get(condition_name(condition), {})
+
+
+def _metric(runs: Runs) -> dict[str, str]:
+    return digests_in(runs.sweep, "metric_functions").get(runs.measure.metric, {})
+
+
+def _length(runs: Runs) -> str:
+    unit = "episodes" if "episodes" in runs.sweep.attrs else "steps"
+    return f"{runs.sweep.attrs.get(unit)} {unit}"
+
+
+def _window(runs: Runs) -> str:
+    return " to ".join(map(str, np.ravel(runs.sweep.attrs.get("window", []))))
