@@ -2,15 +2,15 @@
 
 XLA can never forget a handler, so there is one for all kernels. A call's first operand names its
 kernel by a hash, which the handler looks up in a table of fixed size. When the table is full, the
-oldest kernel is unloaded. Its machine code waits in a temporary file, in case it is called again.
+oldest kernel is unloaded. Its machine code is kept, compressed, in case it is called again.
 """
 
 import ctypes
 import functools
 import hashlib
 import itertools
-import tempfile
 import threading
+import zlib
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -134,7 +134,7 @@ class _Table:
         self._slots = (_Slot * MOST_LOADED)()
         self._loaded: dict[int, compiler.Loaded] = {}
         self._turns = itertools.cycle(range(MOST_LOADED))
-        self._file, self._places = tempfile.TemporaryFile(), dict[int, tuple[int, int]]()  # noqa: SIM115
+        self._compressed: dict[int, bytes] = {}
         self._lock, self._fence = threading.RLock(), threading.Lock()
         self._reload = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int64)(self.load)
         text = _HANDLER.format(
@@ -156,25 +156,22 @@ class _Table:
             repr((text, optimise, processor, compiler.llvm_version())).encode()
         ).digest()
         name = int.from_bytes(key[:8], signed=True) | 1  # 0 marks an empty slot.
-        if name not in self._places:
+        if name not in self._compressed:
             machine_code = disk_cache.cached(
                 key, lambda: compiler.compile_text(text, processor, optimise)
             )
-            with self._lock:
-                start = self._file.seek(0, 2)
-                self._places[name] = start, self._file.write(machine_code)
+            self._compressed[name] = zlib.compress(machine_code, 1)
         self.load(name)
         return name
 
     def load(self, name: int) -> bool:
         with self._lock:
-            if name in self._places and all(slot.name != name for slot in self._slots):
-                start, size = self._places[name]
-                self._file.seek(start)
-                loaded, number = compiler.load(self._file.read(size), "kernel"), self._free_slot()
+            if name in self._compressed and all(slot.name != name for slot in self._slots):
+                machine_code = zlib.decompress(self._compressed[name])
+                loaded, number = compiler.load(machine_code, "kernel"), self._free_slot()
                 self._loaded[number], self._slots[number].kernel = loaded, loaded.address
                 self._rename(number, name)
-            return name in self._places
+            return name in self._compressed
 
     def _free_slot(self) -> int:
         while True:

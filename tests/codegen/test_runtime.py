@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import os
+import tempfile
 
 import jax
 import numpy as np
@@ -52,7 +53,8 @@ def test_threads_compile_and_run_at_once():
         assert list(pool.map(work, numbers)) == [{10_000 * number} for number in numbers]
 
 
-def test_kernels_are_unloaded_and_come_back_while_threads_call_them(monkeypatch):
+def test_kernels_are_unloaded_and_come_back_with_no_temporary_folder(monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", os.devnull)
     monkeypatch.setattr(runtime, "MOST_LOADED", 2)
     monkeypatch.setattr(runtime, "TARGET", "tdjax_two_kernels")
     table = runtime._start.__wrapped__()
