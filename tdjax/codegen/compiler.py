@@ -23,6 +23,11 @@ class Processor(NamedTuple):
         features = self.features.split(",")
         return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
+    def level(self, optimise: bool) -> int:
+        """LLVM's level of optimisation. On Arm, level 0 selects instructions with GlobalISel,
+        which aborts the process on some vectors whose length is not a power of two."""
+        return 0 if not optimise and self.triple.startswith("x86_64") else 2
+
 
 @functools.cache
 def _llvm():
@@ -57,7 +62,7 @@ def _machine(processor: Processor, optimise: bool = True) -> "TargetMachine":
         _llvm().initialize_all_asmprinters()
     target = _llvm().Target.from_triple(processor.triple)
     return target.create_target_machine(
-        processor.name, processor.features, opt=2 * optimise, jit=True
+        processor.name, processor.features, opt=processor.level(optimise), jit=True
     )
 
 
