@@ -3,13 +3,15 @@
 import contextlib
 import hashlib
 import os
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 import jax
 
+from tdjax.codegen.private_folder import entries, make_private
+
 _MOST_FILES = 2000
+_ENTRY = r"[0-9a-f]+"
 
 
 def cached(key: bytes, build: Callable[[], bytes]) -> bytes:
@@ -24,11 +26,9 @@ def cached(key: bytes, build: Callable[[], bytes]) -> bytes:
             return stored[32:]
     machine_code = build()
     with contextlib.suppress(OSError):  # A full disk only costs the next run some time.
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-            file.write(_checksum(key, machine_code) + machine_code)
-        os.replace(file.name, path)
-        if len(entries := list(folder.iterdir())) > _MOST_FILES:
-            for old in sorted(entries, key=os.path.getmtime)[: _MOST_FILES // 2]:
+        path.write_bytes(_checksum(key, machine_code) + machine_code)
+        if len(kept := entries(folder, _ENTRY)) > _MOST_FILES:
+            for old in sorted(kept, key=os.path.getmtime)[: _MOST_FILES // 2]:
                 old.unlink()
     return machine_code
 
@@ -38,14 +38,12 @@ def _checksum(key: bytes, machine_code: bytes) -> bytes:
 
 
 def _private_folder() -> Path | None:
-    """What is read from it will be run, so a folder that others can write to is not used."""
     parent = jax.config.values["jax_compilation_cache_dir"]
     if not parent or "://" in str(parent) or not jax.config.values["jax_enable_compilation_cache"]:
         return None
     folder = Path(parent) / "tdjax-kernels"
     try:
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-        status = folder.stat()
+        make_private(folder, _ENTRY)
     except OSError:
         return None
-    return folder if status.st_uid == os.getuid() and not status.st_mode & 0o022 else None
+    return folder

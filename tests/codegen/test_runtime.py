@@ -87,26 +87,26 @@ def test_the_cache_keeps_code_by_its_key_in_a_private_folder(folder):
 @pytest.mark.parametrize("damage", [lambda _: b"", lambda old: old[:-1], lambda old: old + b"!"])
 def test_a_damaged_entry_is_built_again(folder, damage):
     disk_cache.cached(b"a", lambda: b"first")
-    (entry,) = folder.iterdir()
+    (entry,) = folder.glob("[!.]*")
     entry.write_bytes(damage(entry.read_bytes()))
     assert disk_cache.cached(b"a", lambda: b"second") == b"second"
     assert disk_cache.cached(b"a", lambda: b"third") == b"second"
 
 
 @pytest.mark.parametrize("mode", [0o770, 0o707])
-def test_a_folder_that_others_can_write_to_is_ignored(folder, mode):
+def test_a_folder_that_others_could_write_to_is_emptied_and_closed(folder, mode):
     disk_cache.cached(b"a", lambda: b"first")
     os.chmod(folder, mode)
     assert disk_cache.cached(b"a", lambda: b"second") == b"second"
-    disk_cache.cached(b"b", lambda: b"third")
-    assert len(list(folder.iterdir())) == 1
+    assert disk_cache.cached(b"a", lambda: b"third") == b"second"
+    assert folder.stat().st_mode & 0o777 == 0o700
 
 
 def test_the_cache_does_not_grow_without_bound(folder, monkeypatch):
     monkeypatch.setattr(disk_cache, "_MOST_FILES", 4)
     for number in range(12):
         disk_cache.cached(bytes([number]), lambda: b"code")
-    assert 0 < len(list(folder.iterdir())) <= 4
+    assert 0 < len(list(folder.glob("[!.]*"))) <= 4
 
 
 def test_the_printer_shows_what_the_runs_share():
