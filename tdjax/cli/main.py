@@ -18,6 +18,7 @@ from tdjax.cli.compile_cache import keep_compiled_programs
 from tdjax.cli.table_flags import add_table_flags, table_options
 from tdjax.core.errors import InputError, TdjaxWarning, WriteError
 from tdjax.study import config
+from tdjax.study.changes import parse_change
 from tdjax.system.extras import MissingExtra
 from tdjax.system.interrupts import interruptible
 
@@ -133,7 +134,7 @@ def _list(options: argparse.Namespace) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
-    changes = dict(map(config.parse_change, options.set))
+    changes = dict(map(parse_change, options.set))
     path = config.find(options.config)
     out = Path(options.out or Path("results", path.stem))
 

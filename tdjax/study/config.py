@@ -1,4 +1,4 @@
-"""Finding and reading a study's TOML file, and changing it from the command line."""
+"""Finding and reading a study's TOML file."""
 
 import os
 import tomllib
@@ -55,35 +55,3 @@ def read(path: Path) -> tuple["Config", str]:
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
     except RecursionError:
         raise InputError(f"{path} nests too deeply for a config.") from None
-
-
-def parse_change(text: str) -> tuple[str, object]:
-    """`key=value` as a pair. The value is TOML, or else plain text."""
-    key, equals, value = (part.strip() for part in text.partition("="))
-    if not (key and equals and value):
-        raise InputError(f"--set {text!r} must look like key=value, as in --set seeds=5.")
-    try:
-        return key, tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError as error:
-        if value[0] in "[{\"'":
-            raise InputError(
-                f"--set {text!r} is not valid TOML ({error}). Quote the whole of it for the "
-                "shell, and any text inside it: --set 'only=[\"TD\"]'."
-            ) from None
-        return key, value
-
-
-def change(config: "Config", key: str, value: object) -> None:
-    """Set the value at a dotted key, such as "grid.lam". The tables on the way must exist."""
-    *parents, last = key.split(".")
-    table = config
-    for part in parents:
-        if part in ("grid", "report", "labels"):
-            table.setdefault(part, {})
-        if not isinstance(table.get(part), dict):
-            tables = [name for name, item in table.items() if isinstance(item, dict)]
-            raise InputError(
-                f"Cannot set {key}: there is no table {part!r}. {suggest(part, tables)}"
-            )
-        table = table[part]
-    table[last] = value

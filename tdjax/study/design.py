@@ -2,7 +2,7 @@
 
 import inspect
 import keyword
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from typing import cast
 
 from tdjax.core.errors import InputError, check_choice, suggest
@@ -10,14 +10,23 @@ from tdjax.core.learner import Learner
 from tdjax.core.problem import Problem
 from tdjax.engine.specify.spec import Data, SweepSpec, read_spec
 from tdjax.results.dataset import Config
-from tdjax.study.grids import GridKey, as_list, read_grid, settings_of
-from tdjax.study.keys import SWEEP_KEYS
-from tdjax.study.objects import Recipe, located
+from tdjax.study.changes import LENGTHS
+from tdjax.study.grids import as_list, read_grid, settings_of
+from tdjax.study.keys import SWEEP_KEYS, names_in_only
+from tdjax.study.objects import GridKey, Recipe, located
+from tdjax.study.sources import Sources
+from tdjax.study.value_key import value_key
 
 
-def specs_of(config: Config) -> dict[tuple[str, str], SweepSpec]:
-    """The sweep of each case and learner that the config selects."""
-    specs, used = {}, set[str]()
+def specs_of(
+    config: Config, changed: Collection[str] = ()
+) -> Iterator[tuple[tuple[str, str], SweepSpec]]:
+    """The sweep of each case and learner that the config selects, and then the last checks.
+
+    Args:
+        changed: the dotted keys that the user has set.
+    """
+    sources, used = Sources(config), set[str]()
     cases, selected = _selected(config)
     shared = read_grid(config, "grid")
     own_grids = {
@@ -27,8 +36,9 @@ def specs_of(config: Config) -> dict[tuple[str, str], SweepSpec]:
         grid = shared | (own := read_grid(table, f"cases.{case}.grid"))
         problem = Recipe(table["problem"], f"cases.{case}.problem", grid)
         learners = {x: _learner(config, x, grid, own_grids[x]) for x in config["learners"]}
-        used.update(problem.keys, *(each.order for each in learners.values()))
-        _check_used(f"cases.{case}.grid", own, used)
+        used_here = problem.keys.union(*(each.order for each in learners.values()))
+        _check_used(f"cases.{case}.grid", own, used_here)
+        used |= used_here
         allowed = _learners_of(config, case)
         if case not in cases:
             continue
@@ -49,8 +59,9 @@ def specs_of(config: Config) -> dict[tuple[str, str], SweepSpec]:
                 )
                 if config.get("report", {}).get("choose_on", 0) >= len(spec.seeds):
                     raise InputError("report.choose_on leaves no seeds to report on. Lower it.")
-            specs[case, label] = spec
-    if not specs:
+            sources.add(case, label, keys, [shared, own, own_grids[label]])
+            yield (case, label), spec
+    if not sources.sweeps:
         raise InputError(
             "The cases that only selects run none of the learners that it selects. Name others, "
             "or add these learners to a case's own only."
@@ -58,7 +69,7 @@ def specs_of(config: Config) -> dict[tuple[str, str], SweepSpec]:
     _check_used("grid", shared, used)
     for name in as_list(config.get("report", {}).get("sensitivity", [])):
         check_choice("report.sensitivity", name, sorted(used))
-    return specs
+    sources.check(changed)
 
 
 def _learner(
@@ -72,29 +83,26 @@ def _learner(
 
 def _keys(learner: Recipe, problem: Recipe, grid: Mapping[str, GridKey]) -> dict[str, GridKey]:
     """The keys of one sweep: the learner's in the order of its arguments, then the problem's."""
-    for name, values in learner.lists.items():
-        if name in problem.keys | learner.keys and values != grid[name].values:
+    for name, key in learner.lists.items():
+        if name in problem.keys | learner.keys and key.values != grid[name].values:
             raise InputError(
                 f"{name} is given a list of values, and ${name} is used with others. "
                 "Rename that key of the grid."
             )
-    return {
-        name: GridKey(learner.lists[name]) if name in learner.lists else grid[name]
-        for name in [*learner.order, *problem.order]
-    }
+    return {name: learner.lists.get(name) or grid[name] for name in learner.order + problem.order}
 
 
 def _problem_function(recipe: Recipe) -> Data:
     """The problem, or a function from the grid's keys to it. All the learners share its results."""
-    built: dict[str, Data] = {}
+    built: dict[Hashable, tuple[Data, object]] = {}
 
     def build(setting: Mapping[str, object]) -> Data:
-        if (name := repr(sorted(setting.items()))) not in built:
+        if (key := value_key(dict(setting))) not in built:
             data = recipe.build(setting)
             if not isinstance(data, Problem | tuple):
                 raise InputError(f'problem is a {type(data).__name__}. Write {{ type = "Baird" }}.')
-            built[name] = cast(Data, data)
-        return built[name]
+            built[key] = cast(Data, data), setting
+        return built[key][0]
 
     return cast(Data, _taking(build, recipe.keys, False)) if recipe.keys else build({})
 
@@ -120,7 +128,7 @@ def _taking(
 
 def _options(config: Config, case: Config) -> Config:
     """The other arguments of a case's sweeps. Its own length, in either unit, comes first."""
-    replaced = {"steps", "episodes"} if {"steps", "episodes"} & case.keys() else set()
+    replaced = LENGTHS if case.keys() & LENGTHS else ()
     given = {key: value for key, value in config.items() if key not in replaced} | case
 
     def build(key: str, value: object) -> object:
@@ -143,17 +151,17 @@ def _check_used(where: str, grid: Iterable[str], used: Collection[str]) -> None:
 
 def _selected(config: Config) -> list[list[str]]:
     """The cases and the learners that `only` names. If it names none of a kind, all are run."""
-    only, sections = as_list(config.get("only", [])), (config["cases"], config["learners"])
+    only, sections = names_in_only(config), (config["cases"], config["learners"])
     for name in only:
-        if not any(str(name) in section for section in sections):
-            known = suggest(str(name), [*sections[0], *sections[1]])
+        if not any(name in section for section in sections):
+            known = suggest(name, [*sections[0], *sections[1]])
             raise InputError(f"only names {name!r}, which is not a case or a learner. {known}")
     return [[name for name in section if name in only] or list(section) for section in sections]
 
 
-def _learners_of(config: Config, case: str) -> list[object]:
+def _learners_of(config: Config, case: str) -> list[str]:
     """The learners that a case's own `only` names, or else all of them."""
-    names = as_list(config["cases"][case].get("only", [])) or list(config["learners"])
+    names = names_in_only(config["cases"][case]) or list(config["learners"])
     for name in names:
         check_choice(f"cases.{case}.only", name, list(config["learners"]))
     return names

@@ -3,19 +3,13 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple, cast
+from typing import cast
 
 from tdjax.core.errors import InputError
 from tdjax.results.dataset import Config
-from tdjax.study.objects import Recipe, check_table
+from tdjax.study.objects import GridKey, Recipe, check_table
+from tdjax.study.value_key import value_key
 from tdjax.system.memory import check_fits
-
-
-class GridKey(NamedTuple):
-    """The values of one key. Keys from one list of settings name it, and vary together."""
-
-    values: list[object]
-    listed_in: str | None = None
 
 
 def read_grid(table: Config, where: str) -> dict[str, GridKey]:
@@ -25,30 +19,31 @@ def read_grid(table: Config, where: str) -> dict[str, GridKey]:
         grid = _listed_results(Recipe(grid, where).build({}), where)
     if not isinstance(grid, list):
         check_table(where, grid)
-        return {key: GridKey(_values(values, f"{where}.{key}")) for key, values in grid.items()}
+        places = {key: f"{where}.{key}" for key in grid}
+        return {key: GridKey(_values(grid[key], place), place) for key, place in places.items()}
     settings = [each for each in grid if isinstance(each, Mapping)]
     if len(settings) < len(grid) or len({frozenset(each) for each in settings}) != 1:
         raise InputError(
             f"{where} is a list, so it must hold settings that all have the same keys, as in "
             "[{ lam = 0, alpha = 0.1 }, { lam = 0.5, alpha = 0.03 }]."
         )
-    return {key: GridKey([each[key] for each in settings], where) for key in settings[0]}
+    return {key: GridKey([each[key] for each in settings], where, True) for key in settings[0]}
 
 
 def settings_of(keys: Mapping[str, GridKey]) -> dict[str, list[object]] | list[dict[str, object]]:
     """The grid for `td.sweep`. With listed keys, it lists each of their settings with every
     combination of the other keys."""
-    if not any(key.listed_in for key in keys.values()):
+    if not any(key.listed for key in keys.values()):
         return {name: key.values for name, key in keys.items()}
     together: dict[object, list[str]] = {}
     for name, key in keys.items():
         if not key.values:
             raise InputError(f"grid[{name!r}] is empty. Give it at least one value.")
-        together.setdefault(key.listed_in or (name,), []).append(name)
+        together.setdefault(key.where if key.listed else (name,), []).append(name)
     factors = []
     for names in together.values():
         # Settings that differ only in a key that this learner does not use are one setting to it.
-        rows = {repr(row): row for row in zip(*(keys[name].values for name in names))}
+        rows = {value_key(row): row for row in zip(*(keys[name].values for name in names))}
         factors.append([list(zip(names, row)) for row in rows.values()])
     count = math.prod(map(len, factors))
     check_fits(count, 400 * count)

@@ -3,6 +3,7 @@
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError, check_choice
 from tdjax.results.dataset import Config, check_label
+from tdjax.study.grids import as_list
 from tdjax.study.objects import check_keys, check_table, located
 
 # These are arguments of td.sweep. They may stand at the top of a config, or in a case.
@@ -21,6 +22,11 @@ REPORT_KEYS = (
     "notes",
     "labels",
 )
+
+
+def names_in_only(table: Config) -> list[str]:
+    """A name such as 19 is a number after `--set only=19`, but text as the name of a table."""
+    return [str(name) for name in as_list(table.get("only", []))]
 
 
 def check_layout(config: Config) -> None:

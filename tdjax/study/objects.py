@@ -7,11 +7,12 @@ import inspect
 import operator
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from typing import TypeAlias, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import tdjax
 from tdjax.core.errors import InputError, suggest
 from tdjax.results.dataset import Config
+from tdjax.study.own_modules import check_unambiguous
 
 _VARIABLE = re.compile(r"\$([^\W\d]\w*)")
 _OPERATORS: dict[type, Callable[..., object]] = {
@@ -24,6 +25,17 @@ _OPERATORS: dict[type, Callable[..., object]] = {
 }
 
 Build: TypeAlias = Callable[[Mapping[str, object]], object]
+
+
+class GridKey(NamedTuple):
+    """The values of one key, and the dotted key of the config that gives them.
+
+    The keys of one list of settings are `listed`, have its place, and vary together.
+    """
+
+    values: list[object]
+    where: str
+    listed: bool = False
 
 
 @contextlib.contextmanager
@@ -53,6 +65,8 @@ def resolve(name: object, where: str) -> Callable[..., object]:
     if not isinstance(name, str):
         raise InputError(f'{where} needs a type, as in type = "Garnet".')
     module, _, path = re.sub(r"^optax\.", "optax:", name).rpartition(":")
+    if module:
+        check_unambiguous(module, where)
     try:
         found: object = importlib.import_module(module) if module else tdjax
     except ImportError as error:
@@ -81,7 +95,7 @@ class Recipe:
 
     Attributes:
         keys: the keys of the grid that it uses.
-        lists: the values of each swept list, by the name of the key that the list becomes.
+        lists: each swept list, by the name of the key that it becomes.
         order: the names of both, in the order in which they were written.
     """
 
@@ -89,7 +103,7 @@ class Recipe:
         self, value: object, where: str, grid: Collection[str] = (), sweep_lists: bool = False
     ) -> None:
         self.keys: set[str] = set()
-        self.lists: dict[str, list[object]] = {}
+        self.lists: dict[str, GridKey] = {}
         self.order: list[str] = []
         self._grid, self._where, self._sweep_lists = grid, where, sweep_lists
         self.build = self._read(value, [])
@@ -131,7 +145,12 @@ class Recipe:
             takes_list = key == variadic or re.search("Sequence|tuple|list", annotation)
             if isinstance(value, list) and self._sweep_lists and not takes_list:
                 name = "_".join([*path, key])
-                self.lists[name] = value
+                first = self.lists.setdefault(name, GridKey(value, f"{where}.{key}"))
+                if first.values != value:
+                    raise InputError(
+                        f"{self._where} has two lists that would both become the key {name}. Put "
+                        'one in a grid under another name, and write "$name" in its place.'
+                    )
                 self.order.append(name)
                 arguments[key] = operator.itemgetter(name)
             elif key != "type":

@@ -1,14 +1,13 @@
 """Running a config from start to end."""
 
-import contextlib
 import json
 import os
-import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jax
+import numpy as np
 
 from tdjax.engine.execute import checkpoint
 from tdjax.engine.execute.checkpoint import CheckpointStore, Identity
@@ -16,13 +15,12 @@ from tdjax.engine.execute.devices import wait_for_hosts
 from tdjax.engine.execute.labelled import run_labelled
 from tdjax.engine.execute.prepared import PreparedSweep
 from tdjax.engine.execute.threads import in_background
-from tdjax.numerics.flags import batch_mode
 from tdjax.results.dataset import choosing_on
 from tdjax.results.save import save
 from tdjax.study import config as configs
-from tdjax.study.design import specs_of
+from tdjax.study.changes import apply_changes
 from tdjax.study.keys import check_layout
-from tdjax.study.objects import located
+from tdjax.study.prepare import prepared
 from tdjax.study.report import protect_outputs, write_report
 from tdjax.system.cores import count_cores
 from tdjax.system.interrupts import interruptible
@@ -58,21 +56,15 @@ def run_study(
     """
     path = configs.find(config)
     settings, text = configs.read(path)
-    for key, value in (changes or {}).items():
-        configs.change(settings, key, value)
+    apply_changes(settings, changes or {})
     check_layout(settings)
     settings.setdefault("title", path.stem)
-    with jax.enable_x64(settings.get("precision", "float64") == "float64"), batch_mode():
-        folder = None if out is None else Path(out)
-        _protect(folder, overwrite)
-        sweeps, traced_problems = {}, {}
-        with _importable(path.parent):
-            for (case, label), spec in specs_of(settings).items():
-                with located(f"cases.{case}, learners.{label}"):
-                    sweeps[f"{case}/{label}"] = PreparedSweep(spec, traced_problems)
+    folder = None if out is None else Path(out)
+    _protect(folder, overwrite)
+    with prepared(settings, list(changes or {}), path.parent) as sweeps:
         runs = sum(each.runs for each in sweeps.values())
         check_fits(runs, sum(each.bytes for each in sweeps.values()), " in all")
-        resolved = json.dumps(settings, ensure_ascii=False, default=str)
+        resolved = json.dumps(settings, ensure_ascii=False, default=_as_json)
         attributes = {"config": resolved, "config_text": text, "versions": versions()}
         choose_on = settings.get("report", {}).get("choose_on", 0)
         if folder is None:
@@ -90,6 +82,11 @@ def run_study(
             wait_for_hosts()
             checkpoint.clear(folder / _CHECKPOINT)
         return study
+
+
+def _as_json(value: object) -> object:
+    """An array is written in full, since td.combine compares what the stored configs say."""
+    return value.tolist() if isinstance(value, np.ndarray | jax.Array) else str(value)
 
 
 def _protect(folder: Path | None, overwrite: bool) -> None:
@@ -118,13 +115,3 @@ def _run(
     study = xr.DataTree.from_dict(results)
     study.attrs = attributes
     return study
-
-
-@contextlib.contextmanager
-def _importable(folder: Path) -> Iterator[None]:
-    """Let a config name a module that lies beside it."""
-    sys.path.append(str(folder))
-    try:
-        yield
-    finally:
-        sys.path.remove(str(folder))

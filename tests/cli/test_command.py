@@ -117,11 +117,11 @@ def test_every_shipped_config_is_sound(name, monkeypatch):
     settings = read(shipped()[name])[0]
     check_layout(settings)
     learners = [case.get("only", settings["learners"]) for case in settings["cases"].values()]
-    assert len(specs_of(settings)) == sum(map(len, learners))
+    assert len(dict(specs_of(settings))) == sum(map(len, learners))
 
 
 def test_a_list_is_an_axis_unless_the_argument_takes_a_list():
-    request = specs_of(read(shipped()["variance_chain"])[0])["chain", "VarianceLSTD"]
+    request = dict(specs_of(read(shipped()["variance_chain"])[0]))["chain", "VarianceLSTD"]
     assert list(request.grid.keys) == ["lam"] and request.make(lam=0).value_columns == (0, 1)
 
 

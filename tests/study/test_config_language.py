@@ -3,6 +3,7 @@
 import csv
 import tomllib
 
+import numpy as np
 import pytest
 import xarray as xr
 from helpers import close
@@ -35,7 +36,7 @@ sensitivity = ["gamma"]
 def specs(text):
     config = tomllib.loads(text)
     check_layout(config)
-    return specs_of(config)
+    return dict(specs_of(config))
 
 
 def settings(spec):
@@ -60,6 +61,29 @@ def test_a_learner_runs_each_listed_setting_once_on_every_value_of_the_problem()
 def test_a_key_can_go_to_both_the_learner_and_the_problem():
     spec = specs(CONFIG.replace('alpha = "$α"', 'alpha = "$α * $gamma"'))["garnet", "TD"]
     assert spec.problem_keys == ["gamma"] and spec.learner_at((1,)).alpha == 0.1 * 0.9
+
+
+def test_values_that_print_alike_are_not_taken_for_each_other(monkeypatch):
+    def loop(rewards):
+        return td.FiniteMDP([[1.0]], rewards, [[1.0]], 0.5)
+
+    monkeypatch.setattr(td, "loop", loop, raising=False)
+    rewards = [np.array([1.0]), np.array([1 + 1e-12]), np.array([1.0])]
+    config = {
+        "steps": 1,
+        "grid": [{"rewards": each} for each in rewards],
+        "cases": {"one": {"problem": {"type": "loop", "rewards": "$rewards"}}},
+        "learners": {"TD": {"alpha": 1}},
+    }
+    ((_, spec),) = specs_of(config)
+    assert spec.grid.shape == (2,) and len({id(x) for x in spec.problems.values()}) == 2
+
+
+def test_two_lists_cannot_share_a_key(monkeypatch):
+    monkeypatch.setattr(td, "Two", lambda alpha, alpha_scale: None, raising=False)
+    two = "alpha_scale = [1, 2]\nalpha = { type = 'Harmonic', initial = 1, scale = [3, 4] }"
+    with pytest.raises(td.InputError, match="both become the key alpha_scale"):
+        specs(CONFIG.replace("[report]", f"[learners.Two]\n{two}\n[report]"))
 
 
 def test_episodes_named_metrics_and_a_computed_list(monkeypatch):
@@ -87,6 +111,11 @@ def test_episodes_named_metrics_and_a_computed_list(monkeypatch):
         ("gamma", "lambda", "Python's word"),
         ("grid = { gamma", "reference.TD = 1\ngrid = { gamma", "a case of its own"),
         ('lam = "$lam"\nalpha = "$α"', 'lam = [0, 1]\nalpha = "$α * $lam"', "Rename that key"),
+        (
+            "[learners.TD]",
+            '[cases.walk]\nproblem.type = "RandomWalk"\ngrid.gamma = [1]\n[learners.TD]',
+            "cases.walk.grid has 'gamma'",
+        ),
         ("[report]", "[report]\nlabels.TD = '$\\frac{a}$'", "not maths"),
     ],
 )
