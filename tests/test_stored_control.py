@@ -44,7 +44,9 @@ def episodes(**options):
         moves = [[0.2, 0.5, 0.3], [0.4, 0.1, 0.5], [0, 0, 0]]
         return td.FiniteMDP(moves, [1, -2, 0], np.eye(3), discount, terminal=[2])
 
-    settings = [{"n": n, "alpha": 0.1, "discount": discount} for n in (1, 2) for discount in (0.5, 1)]
+    settings = [
+        {"n": n, "alpha": 0.1, "discount": discount} for n in (1, 2) for discount in (0.5, 1)
+    ]
     metrics = {"RMS, unweighted": "rms", "first": lambda estimate, _: estimate.weights[0]}
     options |= {"seeds": 2, "episodes": 6, "window": 0.5, "goal": {"first": "max"}}
     return td.sweep(td.NStepTD, settings, walk, metric=metrics, **options)

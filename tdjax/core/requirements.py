@@ -75,8 +75,8 @@ def refuse_greedy_target(learner: object) -> None:
     for each in _deciding(learner, "averages_rewards"):
         if getattr(each, "averages_rewards", False):
             raise InputError(
-                f"{type(each).__name__} learns the reward rate of the policy that explores, so with "
-                "target='greedy' its action values grow without bound. For average-reward "
+                f"{type(each).__name__} learns the reward rate of the policy that explores, so "
+                "with target='greedy' its action values grow without bound. For average-reward "
                 "Q-learning use td.CenteredTD with discount=1, or keep this learner and use "
                 "target='sampled' or 'expected'."
             )

@@ -23,7 +23,11 @@ def overflowed_part(state: PyTree) -> str | None:
 
 
 def warn_of_divergence(
-    name: str, advance: Advance[Carry], start: Carry, state_of: Callable[[Carry], PyTree], steps: int
+    name: str,
+    advance: Advance[Carry],
+    start: Carry,
+    state_of: Callable[[Carry], PyTree],
+    steps: int,
 ) -> None:
     """For a run that has overflowed after `steps`. Bisection takes as long as one more run."""
     sound, failed = 0, steps

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray
 from jaxtyping import ArrayLike, Float, PyTree
 
 from tdjax.core.blocks import BlockLearner, takes_blocks
@@ -203,7 +204,7 @@ def _trace(
     if not _is_built_in(learner):
         return Program(step, *given)
     leaves, structure = jax.tree.flatten(given)
-    types = tuple(map(jax.typeof, leaves))
+    types = tuple(x if isinstance(x, ShapedArray) else jax.typeof(x) for x in leaves)
     learner = learner.learner if isinstance(learner, LazyTrace) else learner
     plain = tuple(leaf for leaf in jax.tree.leaves(learner) if isinstance(leaf, int | str))
     key: tuple[Hashable, ...] = (structure, types, plain, traceless, type(learner).step.__code__)
@@ -228,7 +229,9 @@ def _in_blocks(
     numbers, rest = _numbers_and_rest(learner, jnp.result_type(stack.reward))
 
     if traced:
-        numbers, carry, stack = varying_alike((numbers, carry, padded(stack, -steps % size, jnp.pad)))
+        numbers, carry, stack = varying_alike(
+            (numbers, carry, padded(stack, -steps % size, jnp.pad))
+        )
 
     def step(numbers: PyTree, state: PyTree, block: Transition, count: PyTree) -> PyTree:
         state = eqx.combine(numbers, rest).step_block(state, block, count)

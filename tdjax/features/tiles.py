@@ -85,5 +85,8 @@ class Tiles(IndexMap):
         # Compilers round a quotient in different ways, so products decide which side it is on.
         nearest = jnp.floor(distance / width + 0.5)
         interval = jnp.where(nearest * width > distance, nearest - 1, nearest).astype(jnp.int32)
-        shifted = (interval[..., axis, None] + broadcastable(each, interval) for axis, each in enumerate(offsets))
+        shifted = (
+            interval[..., axis, None] + broadcastable(each, interval)
+            for axis, each in enumerate(offsets)
+        )
         return [lax.div(each, jnp.int32(self.tilings)) for each in shifted]

@@ -117,10 +117,10 @@ class SolvedEstimate(Estimate):
         if dtype.itemsize == 8 or not np.any(unsolved):
             return []
         return [
-            f"The least-squares system has no solution in {dtype}{in_runs(unsolved)}, so the values "
-            "may be far off. Its features are nearly dependent, its steps too few, or its sums have "
-            "drifted. Enable float64 (jax_enable_x64), centre the features or use fewer, or add a "
-            "ridge."
+            f"The least-squares system has no solution in {dtype}{in_runs(unsolved)}, so the "
+            "values may be far off. Its features are nearly dependent, its steps too few, or its "
+            "sums have drifted. Enable float64 (jax_enable_x64), centre the features or use fewer, "
+            "or add a ridge."
         ]
 
 

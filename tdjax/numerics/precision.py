@@ -50,7 +50,9 @@ def wider(old: Array, new: ArrayLike) -> np.dtype:
 
 
 def in_dtypes_of(tree: Tree, model: PyTree) -> Tree:
-    return jax.tree.map(lambda x, like: x if x.dtype == like.dtype else x.astype(like.dtype), tree, model)
+    return jax.tree.map(
+        lambda x, like: x if x.dtype == like.dtype else x.astype(like.dtype), tree, model
+    )
 
 
 def dtypes_of(tree: PyTree) -> list[np.dtype]:

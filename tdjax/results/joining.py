@@ -12,7 +12,14 @@ from jaxtyping import Int
 
 from tdjax.core.errors import InputError
 from tdjax.engine.labels import rounded
-from tdjax.results.dataset import check_no_repeats, conflicts, digests_in, listed_attribute, listed_keys, measures_of
+from tdjax.results.dataset import (
+    check_no_repeats,
+    conflicts,
+    digests_in,
+    listed_attribute,
+    listed_keys,
+    measures_of,
+)
 
 if TYPE_CHECKING:
     import xarray as xr

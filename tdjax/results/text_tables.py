@@ -105,8 +105,9 @@ def overview_table(rankings: list[Ranking]) -> TextTable:
 
 
 def _learners_ahead(ranking: Ranking, learner: str) -> int:
-    sign, own = ranking.comparison.measure.sign, ranking.winners[learner].mean
-    return sum(sign * other.mean < sign * own for other in ranking.winners.values())
+    sign = ranking.comparison.measure.sign
+    losses = {name: sign * getattr(each, ranking.by) for name, each in ranking.winners.items()}
+    return sum(other < losses[learner] for other in losses.values())
 
 
 def _failure(winner: Winner) -> str:

@@ -20,6 +20,7 @@ from jaxtyping import PyTree
 from tdjax.numerics.keys import is_key, plain_data
 
 _PLAIN = (str, bytes, int, float, complex, type(None), np.dtype, np.generic)
+_SLOT = types.MemberDescriptorType
 
 
 def digest(*parts: PyTree) -> str:
@@ -51,6 +52,7 @@ def object_digest(value: object, ignoring: Iterable[object] = ()) -> str:
     hashed, pending = hashlib.sha256(), deque([value])
     # The objects are kept, since the id of one that is freed may be given to another.
     seen = {id(each): ("ignored", each) for each in ignoring}
+    ignored = len(seen)
     while pending:
         part = pending.popleft()
         if isinstance(part, _PLAIN):
@@ -60,7 +62,8 @@ def object_digest(value: object, ignoring: Iterable[object] = ()) -> str:
         else:
             text, inner = _contents(part)
             text += f" of {len(inner)}"
-            seen[id(part)] = text, part
+            if not isinstance(part, tuple | types.CodeType):  # Python shares these as it likes.
+                seen[id(part)] = f"object {len(seen) - ignored}", part
             pending += inner
         hashed.update(text.encode(errors="backslashreplace") + b"\0")
     return hashed.hexdigest()
@@ -92,8 +95,9 @@ def _contents(value: object) -> tuple[str, list[object]]:
     if is_key(value) or hasattr(kind, "__array__"):
         array = plain_data(value)
         return ("objects", [array.tolist()]) if array.dtype == object else (digest(array), [])
-    wrapped = ("__func__", "__self__", "__wrapped__", "fget", "func", "args", "keywords")
-    inner = [getattr(value, name) for name in wrapped if hasattr(kind, name)]
+    # Methods, properties and partial functions keep their parts in slots too.
+    slots = (x for base in kind.__mro__ for x in vars(base).values() if isinstance(x, _SLOT))
+    inner = [getattr(value, each.__name__, None) for each in slots]
     fields = getattr(value, "__dict__", {})
     return "object" if inner or fields else without_addresses(repr(value)), [kind, fields, *inner]
 

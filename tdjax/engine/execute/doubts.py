@@ -14,7 +14,9 @@ def doubts_about(results: Results, parts: Sequence[TracedSweep]) -> list[str]:
     sound = ~results["diverged"]
     arrays = {name: values if sound.all() else values[sound] for name, values in results.items()}
     one_of_each_class = {type(part.learned): part for part in parts}.values()
-    found = [x for part in one_of_each_class for x in doubts_of(part.learned, arrays, part.learner_name)]
+    found = [
+        x for part in one_of_each_class for x in doubts_of(part.learned, arrays, part.learner_name)
+    ]
     return found + _same_scores(results, parts[0])
 
 
@@ -49,4 +51,6 @@ def _same_scores(results: Results, part: TracedSweep) -> list[str]:
     remedy = "Check that the grid's keys reach the learner, or use longer runs or another metric."
     if name == "reward":
         remedy = "If every step pays the same, use td.Control, which scores whole episodes."
-    return [f"Every setting got the same score on every seed, so none is better than another. {remedy}"]
+    return [
+        f"Every setting got the same score on every seed, so none is better than another. {remedy}"
+    ]

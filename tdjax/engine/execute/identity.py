@@ -81,7 +81,7 @@ def _labelled_values(spec: SweepSpec) -> Iterator[tuple[str, str]]:
 
 
 def _computation(part: TracedSweep) -> Iterator[tuple[list[object], str]]:
-    """The learner's fixed numbers, and the code, for each setting of the keys that are not swept."""
+    """The learner's fixed numbers, and the code, for each setting of the unswept keys."""
     spec = part.spec
     unswept = [name for name in spec.grid.keys if name not in part.swept]
     first = tuple(each[0] for each in part.places)
@@ -95,7 +95,9 @@ def _computation(part: TracedSweep) -> Iterator[tuple[list[object], str]]:
     code = digest(code, part.source.weights)
     axes = spec.grid.axes(unswept)
     places = [each if axis in axes else each[:1] for axis, each in enumerate(part.places)]
-    for setting in {condition_name(spec.grid.labels(x, unswept)) for x in itertools.product(*places)}:
+    for setting in {
+        condition_name(spec.grid.labels(x, unswept)) for x in itertools.product(*places)
+    }:
         yield [software(), part.whole_numbers, setting], code
 
 

@@ -45,7 +45,9 @@ def run_labelled(prepared: PreparedSweep, tick: Tick, store: CheckpointStore) ->
     variables = {name: variable(name, values) for name, values in results.items()}
     with full_precision():
         attributes = _attributes(first) | notes | result_digests(prepared.parts)
-    result = xr.Dataset(variables, coordinates, attributes | ({"warnings": doubts} if doubts else {}))
+    result = xr.Dataset(
+        variables, coordinates, attributes | ({"warnings": doubts} if doubts else {})
+    )
     for part in prepared.parts:
         if not is_linear(part.learned):
             result["weights"].attrs["valued_by"] = type(part.learned).__name__

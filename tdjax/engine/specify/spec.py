@@ -157,11 +157,11 @@ def _size_of_stacks(problems: dict[Position, Problem], axis: int, name: str) -> 
     """A stack is used whole by default, and all runs of a sweep have the same seeds and length."""
     sizes = {each.shape[axis] for each in problems.values() if isinstance(each, Recorded)}
     if len(sizes) > 1:
-        curve = ", or the longest alone with curve= at the lengths of interest" * (name == "steps")
+        curve = " To see what more data gives, sweep the longest with curve=." * (axis == 1)
         raise InputError(
-            f"The stacks of data hold from {min(sizes):,} to {max(sizes):,} {name}, but all runs of "
-            f"a sweep have the same number. Give {name}={min(sizes)} to use that many of each, or "
-            f"sweep them apart{curve}."
+            f"The stacks of data hold from {min(sizes):,} to {max(sizes):,} {name}, but all runs "
+            f"of a sweep have the same number. Give {name}={min(sizes)} to use that many of each, "
+            f"or sweep them apart.{curve}"
         )
     return sizes.pop()
 

@@ -41,8 +41,8 @@ class SwiftEstimate(Estimate):
         if not (doubtful := dropped > _LARGEST_DROPPED).any():
             return []
         return [
-            f"{learner} dropped a trace that was still {dropped[doubtful].max():.0%} of the largest "
-            f"one{in_runs(doubtful)}. Raise horizon, leave it out, or lower lam."
+            f"{learner} dropped a trace that was still {dropped[doubtful].max():.0%} of the "
+            f"largest one{in_runs(doubtful)}. Raise horizon, leave it out, or lower lam."
         ]
 
 

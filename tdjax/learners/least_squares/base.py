@@ -30,9 +30,10 @@ class RecursiveEstimate(Estimate):
             return []
         first = "Enable float64 (jax_enable_x64), scale" if rounding.dtype.itemsize < 8 else "Scale"
         return [
-            f"{learner} may have lost its accuracy to {rounding.dtype} rounding{in_runs(doubtful)}, "
-            f"as its features are large or dependent, or its trace is large. {first} the features "
-            "to about 1, lower initial_scale or lam, set trace_cap, or use BatchLSTD."
+            f"{learner} may have lost its accuracy to {rounding.dtype} rounding"
+            f"{in_runs(doubtful)}, as its features are large or dependent, or its trace is large. "
+            f"{first} the features to about 1, lower initial_scale or lam, set trace_cap, or use "
+            "BatchLSTD."
         ]
 
 

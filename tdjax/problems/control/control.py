@@ -35,7 +35,7 @@ from tdjax.problems.control.estimate import METRICS, ControlEstimate, faults_in
 from tdjax.problems.control.single_run import Duration, run_in_pieces, run_traced
 from tdjax.problems.environments.environment import Environment
 from tdjax.problems.simulation import calls
-from tdjax.problems.simulation.faults import Fault, raise_fault
+from tdjax.problems.simulation.faults import raise_fault
 from tdjax.problems.simulation.noise import Noise, NoiseStream, first_noise
 from tdjax.problems.simulation.policy import Policy, PolicyLike
 from tdjax.problems.simulation.trajectory import (

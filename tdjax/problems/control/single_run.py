@@ -82,7 +82,9 @@ def run_in_pieces(
     """The same run in calls that are short enough for Ctrl-C. `set_up(given)` is traced."""
     by_episodes, dtype = duration.limit is not None, start.scores.reward.dtype
     remedy = "Ask for fewer, or use td.sweep, which keeps only their average."
-    check_room(f"A record of {duration.count:,} rewards", 2 * duration.count * dtype.itemsize, remedy)
+    check_room(
+        f"A record of {duration.count:,} rewards", 2 * duration.count * dtype.itemsize, remedy
+    )
 
     def first_noise(given: PyTree, state: AgentState) -> Noise:
         return jax.tree.map(lambda rows: rows[0], set_up(given)[1].take(state.steps, 1)[1])
