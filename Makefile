@@ -3,14 +3,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL ?= $(BIN)/pip install
 
-.PHONY: survey test develop lint hooks docs package lowest bench figures
+.PHONY: survey test examples develop lint hooks docs package lowest bench figures
 
 # An earlier run is never replaced unless you ask: make survey ARGS=--overwrite
 survey: $(VENV)/.installed
 	$(BIN)/tdjax run configs/survey_tables.toml --out results/survey_tables $(ARGS)
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n auto --dist worksteal $(ARGS)
+	$(BIN)/pytest -q -n auto --dist worksteal --ignore tests/examples $(ARGS)
+
+examples: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n auto --dist worksteal tests/examples $(ARGS)
 
 develop: $(VENV)/.installed-test $(VENV)/.installed-dev
 

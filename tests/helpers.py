@@ -2,6 +2,7 @@ import importlib.util
 import json
 import re
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -90,3 +91,17 @@ class Compiles:
 
     def __exit__(self, *error):
         jax.monitoring.unregister_event_duration_listener(self._hear)
+
+
+def forced_plan(most, chunk):
+    """A context in which a task has at most so many places on each axis, whatever was cached."""
+    from tdjax.engine.execute.plan import Plan
+    from tdjax.engine.execute.prepared import PreparedSweep
+
+    planned = PreparedSweep._planned
+
+    def forced(sweep, part):
+        shape = tuple(min(size, most) for size in part.shape)
+        return planned(sweep, part)._replace(plan=Plan(shape, chunk))
+
+    return mock.patch.object(PreparedSweep, "_planned", forced)

@@ -32,15 +32,19 @@ pytestmark = pytest.mark.float32
 
 
 @contextlib.contextmanager
-def strict(x64=False):
+def strict(x64):
     with jax.enable_x64(x64), jax.numpy_rank_promotion("raise"):  # noqa: SIM117
         with jax.numpy_dtype_promotion("strict"):
             yield
 
 
-def stays_float32(function, *arguments):
-    found = jax.tree.leaves(jax.eval_shape(function, *arguments))
-    return found and all(leaf.dtype != np.float64 for leaf in found)
+def float_types(function, *arguments):
+    """Float64 is on, so a result could come out in the wrong precision either way."""
+    with strict(x64=False):  # The rules must hold in both modes.
+        jax.eval_shape(lambda *given: function(*given), *arguments)
+    with strict(x64=True):
+        found = jax.tree.leaves(jax.eval_shape(lambda *given: function(*given), *arguments))
+    return {leaf.dtype.name for leaf in found if leaf.dtype.kind == "f"}
 
 
 @pytest.mark.parametrize("kind", LEARNERS)
@@ -54,8 +58,7 @@ def test_a_learner_is_strict(kind):
         estimate = learner.estimate(state)
         return estimate.value(np.ones((2, 4, 3), np.float32)), state
 
-    with strict(x64=True):
-        assert stays_float32(lambda t: two_steps(make(kind), t), dense)
+    assert float_types(lambda t: two_steps(make(kind), t), dense) == {"float32"}
 
 
 @pytest.mark.parametrize(
@@ -70,28 +73,25 @@ def test_a_learner_is_strict(kind):
 def test_step_sizes_and_cuts_are_strict(alpha):
     def one_step(t):
         learner = td.TD(0.5, alpha=alpha, trace_cap=2, trace_cut=td.cuts.ABTD(1, 2))
-        return learner.step(learner.init(3), td.ActionTransition(*t))
+        return learner.step(learner.init(3, dtype=np.float32), td.ActionTransition(*t))
 
-    with strict():
-        assert stays_float32(one_step, rows(stream(), 0))
+    assert float_types(one_step, rows(stream(dtype=np.float32), 0)) == {"float32"}
 
 
-@pytest.mark.parametrize("x64", [False, True])
-def test_feature_maps_are_strict(x64):
+def test_feature_maps_are_strict():
     def features(points, states):
         maps = [each() for each in MAPS]
         paired = F.StateAction(maps[0], 4)
         found = [each(points) for each in maps] + [paired(points, 1), paired(points[0, 0], states)]
         return found, F.OneHot(4).indices(states)
 
-    with strict(x64):
-        assert stays_float32(features, POINTS, np.arange(4))
+    assert float_types(features, POINTS, np.arange(4)) == {"float32"}
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_a_problem_is_strict(problem):
-    with strict():
-        assert stays_float32(lambda seed: problem().sample(3, seed), np.uint32(0))
+    # A problem that is given no arrays has JAX's default precision.
+    assert float_types(lambda seed: problem().sample(3, seed), np.uint32(0)) == {"float64"}
 
 
 def test_exact_solutions_are_strict():
@@ -104,8 +104,7 @@ def test_exact_solutions_are_strict():
             td.nonnegative_variance(moments, mdp.features),
         )
 
-    with strict():
-        assert stays_float32(solutions, random_mdp(terminal=[0]))
+    assert float_types(solutions, random_mdp(terminal=[0])) == {"float32"}
 
 
 def test_the_put_and_control_are_strict():
@@ -117,13 +116,12 @@ def test_the_put_and_control_are_strict():
             found.append(problem.run(td.TD(alpha=0.1), 3, seed))
         return found
 
-    with strict():
-        assert stays_float32(run, np.uint32(0))
+    assert float_types(run, np.uint32(0)) == {"float64"}
 
 
 def test_lspi_is_strict():
     ones = np.ones((2, 1))
-    with strict():
+    with strict(x64=False):
         policy = td.lspi(td.Transition(ones, [0, 1], ones, 0.5), [0, 1], 2)
         close(policy.values(ones), [[1, 2]] * 2, rtol=1e-5)
 

@@ -1,6 +1,7 @@
 """The errors and warnings of tdjax. This file does not import JAX, so the command starts fast."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -16,9 +17,16 @@ class TdjaxWarning(UserWarning):
     """A result came back, but should not be trusted as it stands."""
 
 
+def warn_of(doubts: Iterable[str], stacklevel: int) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, TdjaxWarning, stacklevel=stacklevel + 1)
+
+
 def shown(number: object) -> str:
-    """A number with all its digits, since it may be out of range by one rounding error."""
-    return str(number).removesuffix(".0")
+    """A number for a message. One that is nearly whole gets all its digits: it is not 1."""
+    exact = str(number).removesuffix(".0")
+    short = f"{float(exact):.12g}"
+    return exact if float(short).is_integer() else short
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

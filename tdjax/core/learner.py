@@ -2,7 +2,7 @@
 
 import abc
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Generic, TypeVar
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, PyTree
 
 from tdjax.core.checks import check_count, check_range
-from tdjax.core.errors import InputError, TdjaxWarning
+from tdjax.core.errors import InputError, TdjaxWarning, warn_of
 from tdjax.core.requirements import inner_learners
 from tdjax.core.sparse import Sparse, as_features
 from tdjax.core.transition import Transition
@@ -100,11 +100,6 @@ def predict(features: Features, weights: Float[Array, " feature"]) -> Float[Arra
 def doubts_of(estimate: PyTree, arrays: Mapping[str, ArrayLike], learner: str) -> list[str]:
     """The estimate's own reasons not to trust the `arrays` of one or more runs."""
     return estimate._doubts(arrays, learner) if isinstance(estimate, Estimate) else []
-
-
-def warn_of(doubts: Iterable[str], stacklevel: int) -> None:
-    for doubt in doubts:
-        warnings.warn(doubt, TdjaxWarning, stacklevel=stacklevel + 1)
 
 
 def warned(estimate: AnEstimate, learner: str = "The learner") -> AnEstimate:

@@ -3,8 +3,7 @@
 import dataclasses
 import warnings
 
-from tdjax.core.errors import InputError, TdjaxWarning
-from tdjax.core.learner import warn_of
+from tdjax.core.errors import InputError, TdjaxWarning, warn_of
 from tdjax.results.comparable import unlike_sweeps
 from tdjax.results.dataset import Result
 from tdjax.results.runs import Setting, read_runs

@@ -22,6 +22,7 @@ Config: TypeAlias = dict[str, Any]
 
 # The name of the one case in a study that was made from a dict of sweeps.
 DEFAULT_CASE = "sweeps"
+JOINED_IN_FORMAT_1 = ("metrics", "goals", "problem_keys", "unbatched")
 
 
 class Measure(NamedTuple):
@@ -55,8 +56,24 @@ def measures_of(sweep: xr.Dataset) -> list[Measure]:
 
 
 def listed_attribute(sweep: xr.Dataset, name: str) -> list[str]:
-    """An attribute that is a list, such as "problem_keys". netCDF may store one item bare."""
-    return [str(item) for item in np.ravel(sweep.attrs.get(name, [])) if item]
+    """An attribute that is a list, such as "problem_keys".
+
+    A file that xarray opened by itself may give text: one bare item, or a list in format 1.
+    """
+    value = sweep.attrs.get(name, [])
+    if not (isinstance(value, str) and name in JOINED_IN_FORMAT_1):
+        return [str(item) for item in np.ravel(value)]
+    items = value.split(", ") if value else []
+    return _rejoined(items, {*map(str, sweep.variables)}) or items
+
+
+def _rejoined(items: list[str], names: set[str]) -> list[str] | None:
+    """The items, joined again so that each is one of the `names`, which may hold commas."""
+    for count in range(1, len(items) + 1):
+        name = ", ".join(items[:count])
+        if name in names and (rest := _rejoined(items[count:], names - {name})) is not None:
+            return [name, *rest]
+    return None if items else []
 
 
 def digests_in(sweep: xr.Dataset, name: str) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from tdjax.core.learner import warn_of
+from tdjax.core.errors import warn_of
 from tdjax.results.comparable import unlike_sweeps
 from tdjax.results.comparisons import Comparison, comparisons_of
 from tdjax.results.dataset import Results, config_of, measures_of

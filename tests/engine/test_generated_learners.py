@@ -12,6 +12,7 @@ from jax import lax
 
 import tdjax as td
 from tdjax.engine.primitive import generated
+from tdjax.tracing import cache
 
 WIDTH, STEPS = 3, 12
 ALPHAS = np.linspace(0.02, 0.6, 64)
@@ -279,6 +280,7 @@ def test_the_examples_meet_every_operation():
 def test_fast_equals_plain_and_a_single_fit(names, lanes, widths):
     alphas, data = LAYOUTS[lanes]
     widths.clear()
+    cache._entries.clear()  # A loop that is compiled already would not be seen.
     fast, plain = (
         td.sweep(
             lambda alpha: Composed(alpha, names),
@@ -290,9 +292,9 @@ def test_fast_equals_plain_and_a_single_fit(names, lanes, widths):
         )
         for path in ("fast", "plain")
     )
-    assert fast.attrs["unbatched"] == plain.attrs["unbatched"] == ""
+    assert fast.attrs["unbatched"] == plain.attrs["unbatched"] == []
     if fast.attrs["path"] == "fast":
-        assert fast.attrs["fallback"] == "" and min(widths, default=2) > 1
+        assert fast.attrs["fallback"] == "" and min(widths) > 1
     else:
         assert NEED_THE_RUNTIME & set(names), fast.attrs["fallback"]
         assert "Composed on this data, because it uses" in fast.attrs["fallback"]

@@ -62,10 +62,58 @@ def test_in_float32_the_error_is_that_of_rounding():
     assert lazy < 20 * dense < 1e-4 * np.abs(exact).max()
 
 
-def test_a_trace_that_never_decays_fills_the_list_and_loses_nothing():
-    data = stream(off_policy=False)._replace(discount=1.0, last=False)
+def test_a_trace_that_never_decays_loses_nothing_when_the_tables_fill():
+    data = stream(9000, off_policy=False)._replace(discount=1.0, last=False)
     learner = td.TD(1, alpha=1e-5)
     trees_close(td.run(learner, data), td.run(learner, densely(data)), rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_each_weight_is_accurate_however_tiny(dtype):
+    """One reward moves the weight of the state k steps before it by α(γλ)ᵏ."""
+    steps, path = 60, td.Sparse(np.arange(61)[:, None], SIZE)
+    reward = (np.arange(steps) == steps - 1).astype(dtype)
+    weights = td.fit(td.TD(0.3, alpha=0.5), td.Transition(path[:-1], reward, path[1:], 1.0)).weights
+    close(weights[:steps], 0.5 * 0.3 ** np.arange(steps)[::-1], rtol=100 * np.finfo(dtype).eps)
+
+
+def test_a_large_error_does_not_wipe_out_a_tiny_weight_that_is_visited_next():
+    path, start = td.Sparse(np.arange(4)[:, None], SIZE), np.full(SIZE, 1e-30)
+    data = td.Transition(path[:-1], np.array([1e6, 0, 0]), path[1:], 0.9)
+    lazy, dense = (td.fit(td.TD(0.9, alpha=0.1), x, weights=start) for x in (data, densely(data)))
+    close(lazy.weights, dense.weights, rtol=1e-12)
+
+
+@pytest.mark.float32
+def test_an_outlier_in_an_earlier_episode_changes_nothing():
+    data = stream(500, off_policy=False, dtype=np.float32)
+    data = data._replace(reward=data.reward * (np.arange(500) > 9), last=np.arange(500) == 6)
+    values = np.where(np.arange(500)[:, None] == 2, 1e8, np.ones((500, 6), np.float32))
+    outlier = data._replace(features=td.Sparse(data.features.indices, SIZE, values))
+    learner = td.TD(0.9, alpha=0.01)
+    close(td.fit(learner, outlier).weights, td.fit(learner, data).weights, rtol=1e-6)
+
+
+class Corridor(td.Environment):
+    num_actions = 2
+
+    def reset(self, key):
+        return 0
+
+    def step(self, cell, action, key):
+        cell = jax.numpy.maximum(cell + 2 * action - 1, 0)
+        return cell, 1.0 * (cell == 30), cell == 30
+
+
+def test_values_that_only_break_a_tie_decide_as_they_do_on_the_plain_path():
+    problem = td.Control(Corridor(), td.features.OneHot(256), epsilon=0.05, discount=0.9)
+    options = {"seeds": 4, "episodes": 4, "metric": "length", "curve": [1, 2, 3, 4]}
+    fast, plain = (
+        td.sweep(td.TD, {"lam": [0.1], "alpha": [0.1]}, problem, path=path, **options)
+        for path in ("auto", "plain")
+    )
+    xr.testing.assert_allclose(fast, plain, rtol=1e-9, atol=0)
+    assert 0 < fast["weights"].where(fast["weights"] > 0).min() < 1e-30
 
 
 def test_no_operation_of_a_step_touches_all_features():
@@ -84,6 +132,7 @@ def test_a_subclass_with_its_own_step_gets_the_dense_trace():
     close(td.fit(learner, data).weights, td.fit(learner, densely(data)).weights, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:Every setting got")  # The weights are what is compared.
 @pytest.mark.parametrize("lams", [[0, 0.9], [0]])
 def test_control_with_tiles_equals_the_plain_path(lams):
     tiles = td.features.Tiles([-1.2, -0.07], [0.5, 0.07], [8, 8], 8)

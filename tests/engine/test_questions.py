@@ -19,8 +19,8 @@ def test_numbers_of_the_problem_are_batched_and_sizes_run_one_at_a_time():
     grid = {"discount": [0.5, 0.9], "alpha": [0.01, 0.05], "features": [2, 3]}
     result = td.sweep(td.TD, grid, garnet, curve=[40], **OPTIONS)
     assert result["error"].dims == ("discount", "alpha", "features", "seed")
-    assert result.attrs["unbatched"] == "features"
-    assert result.attrs["problem_keys"] == "discount, features"
+    assert result.attrs["unbatched"] == ["features"]
+    assert result.attrs["problem_keys"] == ["discount", "features"]
     for discount, features in [(0.5, 2), (0.9, 3)]:
         alone = td.sweep(td.TD, ALPHAS, garnet(discount, features), curve=[40], **OPTIONS)
         part = result.sel(discount=discount, features=features)
@@ -62,7 +62,7 @@ def test_a_function_may_make_recorded_data():
 def test_a_list_of_settings_is_one_batch():
     settings = [{"lam": lam, "alpha": lam / 20 + 0.01} for lam in np.linspace(0, 0.9, 7).tolist()]
     result = td.sweep(td.TD, settings, garnet(), **OPTIONS)
-    assert result["error"].dims == ("setting", "seed") and result.attrs["unbatched"] == ""
+    assert result["error"].dims == ("setting", "seed") and result.attrs["unbatched"] == []
     assert result["lam"].values.tolist() == [each["lam"] for each in settings]
     close(result["weights"][4, 1], td.fit(td.TD(**settings[4]), garnet().sample(80, 1)).weights)
     with Compiles() as again:
@@ -98,8 +98,8 @@ def test_several_metrics_equal_a_sweep_for_each():
     metrics = {"bellman": "projected_bellman", "rms": "rms", "size": size}
     result = td.sweep(td.TD, ALPHAS, garnet(), metric=metrics, goal={"size": "max"}, **options)
     assert (result.attrs["metrics"], result.attrs["goals"]) == (
-        "bellman, rms, size",
-        "min, min, max",
+        ["bellman", "rms", "size"],
+        ["min", "min", "max"],
     )
     for name, metric in metrics.items():
         alone = td.sweep(td.TD, ALPHAS, garnet(), metric=metric, **options)

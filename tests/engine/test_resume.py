@@ -10,12 +10,12 @@ import equinox as eqx
 import numpy as np
 import pytest
 import xarray as xr
+from helpers import forced_plan
 
 import tdjax as td
 from tdjax.cli.main import main
 from tdjax.engine.execute import checkpoint, driver, prepared
 from tdjax.engine.execute.checkpoint import CheckpointStore
-from tdjax.engine.execute.plan import Plan
 
 CONFIG = """
 seeds = 48
@@ -91,6 +91,7 @@ def sweep(folder, alpha=0.01, steps=3700):
     )
 
 
+@forced_plan(1, chunk=1000)
 def test_one_long_run_resumes_from_its_middle(tmp_path, monkeypatch):
     write, written = CheckpointStore.write, []
 
@@ -101,7 +102,6 @@ def test_one_long_run_resumes_from_its_middle(tmp_path, monkeypatch):
         write(self, name, arrays)
 
     monkeypatch.setattr(driver, "SNAPSHOT_SECONDS", -1)
-    monkeypatch.setattr(prepared, "make_plan", lambda *_: Plan((1, 1), chunk=1000))
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr(CheckpointStore, "write", failing)
         sweep(tmp_path)

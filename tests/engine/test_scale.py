@@ -12,7 +12,7 @@ import numpy as np
 import optax
 import pytest
 import xarray as xr
-from helpers import Compiles, close, forward_view, rows, stream, trees_close
+from helpers import ROOT, Compiles, close, forward_view, rows, stream, trees_close
 
 import tdjax as td
 from tdjax.core.stepping import take_step
@@ -197,7 +197,7 @@ def test_an_optax_schedule_past_the_int32_limit():
     ("values", "options", "message"),
     [
         (10**6, {}, "at least"),
-        (2, {"seeds": 10**13}, "at least"),
+        (2, {"seeds": 2**32}, "at least"),
         (
             1000,
             {"seeds": 1000, "curve": "linear", "points": 1000},
@@ -241,9 +241,12 @@ def test_four_devices_equal_one(tmp_path):
         driver.shard = watched
         for seeds in (7, 2):
             td.save(run(seeds, "plain"), f"{tmp_path}/{{seeds}}.nc")
+        from engine import on_a_mesh
+        on_a_mesh.check_a_mesh_does_not_change_later_calls()
+        on_a_mesh.check_shard_map()
         assert jax.device_count() == 4 and len(spread) == 2 and all(spread)
     """
-    assert python(code, JAX_NUM_CPU_DEVICES="4").wait(120) == 0
+    assert python(code, JAX_NUM_CPU_DEVICES="4", PYTHONPATH=str(ROOT / "tests")).wait(300) == 0
     for seeds in (7, 2):
         xr.testing.assert_allclose(
             td.load(tmp_path / f"{seeds}.nc"), on_one_device(seeds), rtol=1e-12

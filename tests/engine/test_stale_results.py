@@ -99,3 +99,18 @@ def test_a_sample_and_a_control_run_see_an_edit_and_else_compile_nothing(monkeyp
     assert compiles.count == 0
     monkeypatch.setitem(EDITED, "reward", 5.0)
     close(rewards(), 5)
+
+
+def test_a_checkpoint_sees_an_edit_to_code_that_is_called_back(monkeypatch, tmp_path):
+    def in_numpy(weights):
+        return EDITED["scale"] * weights.sum()
+
+    def metric(estimate, _):
+        number = jax.ShapeDtypeStruct((), float)
+        return jax.pure_callback(in_numpy, number, estimate.weights, vmap_method="sequential")
+
+    for _ in range(2):
+        close(sweep(metric=metric, checkpoint=tmp_path)["error"], 2, rtol=1e-4)
+    monkeypatch.setitem(EDITED, "scale", 5.0)
+    with pytest.raises(td.InputError, match="pieces of other work"):
+        sweep(metric=metric, checkpoint=tmp_path)

@@ -242,6 +242,7 @@ def test_text_python_logic_and_optax_schedules_in_the_grid():
     assert kinds["kind"].values.tolist() == ["LSTD", "BRM"]
 
 
+@pytest.mark.filterwarnings("ignore:Every setting got")
 def test_warm_starts():
     def frozen(weights):
         return td.sweep(
@@ -285,7 +286,7 @@ def test_save_and_load(tmp_path):
     td.save(result, path)
     loaded = td.load(path)
     xr.testing.assert_equal(loaded, result)
-    assert loaded.attrs["format_version"] == 1 and td.best(loaded) == td.best(result)
+    assert loaded.attrs["format_version"] == 2 and td.best(loaded) == td.best(result)
     with pytest.raises(td.InputError, match="already exists"):
         td.save(result, path)
     loaded.assign_attrs(format_version=99).to_netcdf(path, engine="h5netcdf")

@@ -83,6 +83,11 @@ def test_sparse_swift_td_differs_from_dense_by_the_dropped_traces(lam, episodic,
     close(found.vectors.beta, expected.vectors.beta, atol=10 * tolerance)
 
 
+def test_without_a_horizon_sparse_swift_td_is_the_dense_rule():
+    found, expected = (td.fit(td.SwiftTD(1, alpha=0.06), x) for x in sparse_and_dense(False))
+    close(found.weights, expected.weights, rtol=1e-9, atol=1e-12)
+
+
 def test_swift_td_warns_when_it_drops_a_large_trace():
     with pytest.warns(td.TdjaxWarning, match="Raise horizon"):
         td.fit(td.SwiftTD(1, alpha=0.06, horizon=14), sparse_and_dense(False)[0])

@@ -1,11 +1,10 @@
-import importlib
 import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, close, forward_view, random_mdp, rows, stream, trees_close
+from helpers import close, forward_view, random_mdp, rows, stream, trees_close
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -238,32 +237,6 @@ def test_put_moments_equal_a_sum_over_all_paths():
     mean = chance @ payoff
     close(put.moments([0.97, 1], boundary), [mean, chance @ (payoff - mean) ** 2])
     assert all(put.moments([0.97, 1], boundary + shift)[0] < mean for shift in (-0.05, 0.05))
-
-
-@pytest.fixture
-def script(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "experiments")
-    return importlib.import_module("variance")
-
-
-def test_lspi_finds_a_threshold_worth_nearly_the_optimum(script):
-    put = td.AmericanPut()
-    boundary = script.lspi_boundary(put)  # It raises unless there is a threshold.
-    assert boundary.min() > 0.7
-    assert (
-        put.moments([1.0, 0], boundary)[0] > 0.98 * put.moments([1.0, 0], put.optimal_boundary())[0]
-    )
-    with pytest.raises(td.InputError, match="no threshold"):
-        put.boundary_of(lambda states: states[..., 0] > 0.9, [0.8, 1])
-
-
-def test_lstd_has_under_a_third_of_monte_carlos_error_on_the_put(script):
-    methods = script.methods(td.AmericanPut().optimal_boundary())
-    lstd, monte_carlo = (
-        np.mean([script.errors_of(methods[name], [2000], seed) for seed in range(3)])
-        for name in ("LSTD(0), radial basis", "Monte Carlo")
-    )
-    assert lstd < monte_carlo / 3
 
 
 def test_lspi_equals_value_iteration_with_sparse_one_hot_features():

@@ -68,6 +68,7 @@ def late_nan(state):
     ],
     ids=["reward", "observation"],
 )
+@pytest.mark.filterwarnings("ignore:Every setting got")
 def test_a_late_bad_value_is_an_error_and_not_a_divergence(kind, methods, message):
     environment, tiles = counter(**methods), F.Tiles(0, 1, 2)
     problem = td.Control(environment, tiles, discount=0.5)

@@ -99,3 +99,30 @@ def test_the_verdict_on_each_learner(sign):
     table = td.table(sweeps | {"elsewhere": over([sign * 99] * 2, 10, goal)})
     assert list(table["verdict"]) == ["worse", "not told apart", "best", "diverged", "not tested"]
     close(table["p_value"][0], 3 * stats.ttest_rel(scores["far"], scores["first"]).pvalue)
+
+
+def test_a_difference_that_rounding_explains_is_a_tie():
+    errors = 1.21 + np.linspace(0, 0.2, 30)
+    results = {"a": result([errors], [0.1]), "b": result([errors + 9e-8], [0.1])}
+    assert td.table(results)["verdict"].tolist() == ["best", "not told apart"]
+    results["b"] = result([errors + 9e-5], [0.1])
+    assert td.table(results)["verdict"].tolist() == ["best", "worse"]
+
+
+@pytest.mark.parametrize("outlier", [1e3, np.inf])
+def test_by_median_the_verdict_is_about_medians(outlier):
+    usual = 1 + np.linspace(0, 1, 12)
+    heavy = np.append(usual[:-1] - 0.5, outlier)
+    results = {"steady": result([usual], [0.1]), "heavy tail": result([heavy], [0.1])}
+    assert td.table(results)["verdict"][0] == "best"
+    assert td.table(results, by="median")["verdict"].tolist() == ["worse", "best"]
+    assert "sign test" in td.summary(results, by="median")
+    test = td.compare(*results.values(), by="median")
+    close([test.difference, test.p_value], [0.5, stats.binomtest(11, 12).pvalue])
+
+
+def test_a_learner_that_wins_on_most_seeds_is_not_worse_by_median():
+    errors = np.arange(21.0)
+    lower = np.where(errors == 10, 10.5, errors - 0.25)
+    results = {"a": result([errors], [0.1]), "b": result([lower], [0.1])}
+    assert td.table(results, by="median")["verdict"].tolist() == ["best", "not told apart"]

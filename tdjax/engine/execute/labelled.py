@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tdjax.core.learner import is_linear, warn_of
+from tdjax.core.errors import warn_of
+from tdjax.core.learner import is_linear
 from tdjax.engine.execute.checkpoint import CheckpointStore
 from tdjax.engine.execute.doubts import doubts_about, unfinished_runs
 from tdjax.engine.execute.identity import result_digests

@@ -1,4 +1,4 @@
-"""The notebooks, the progress bar and Ctrl-C, in a real Jupyter kernel and a real terminal."""
+"""The progress bar and Ctrl-C, in a real Jupyter kernel and a real terminal."""
 
 import contextlib
 import os
@@ -6,25 +6,11 @@ import re
 import subprocess
 import sys
 
-import nbformat
 import pytest
-from helpers import ROOT
 from jupyter_client.manager import run_kernel
-from nbclient import NotebookClient
 
 ENDLESS = "import tdjax as td; td.sweep(td.LSTD, {'lam': [0]}, td.RandomWalk(), steps=10**12)"
 TIME_LEFT = re.compile(r"<\d+:\d\d.* updates/s")
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(path, 4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not any("Warning" in output.get("text", "") for output in outputs)
 
 
 def test_a_sweep_in_jupyter_shows_the_time_left_and_can_be_interrupted():

@@ -1,0 +1,41 @@
+"""Finding where a run went wrong."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import tdjax as td
+
+
+class Normalised(td.Learner):
+    def init(self, num_features, *, weights=None, dtype=None):
+        return td.Estimate(jnp.zeros(num_features, dtype))
+
+    def step(self, state, t):
+        return td.Estimate(state.weights + t.reward * t.features / (t.features @ t.features))
+
+
+def with_a_zero_at(row, steps=1000):
+    features = np.where(np.arange(steps)[:, None] == row, 0.0, np.ones(2))
+    return td.Transition(features, 1.0, features, 0.9)
+
+
+@pytest.mark.parametrize("row", [0, 617, 999])
+def test_the_warning_names_the_step_and_the_field(row):
+    where = rf"state\.weights became NaN or overflowed at step {row + 1:,} \(row {row} of"
+    with pytest.warns(td.TdjaxWarning, match=where):
+        td.fit(Normalised(), with_a_zero_at(row))
+
+
+@pytest.mark.parametrize("size", [3, 600], ids=["dense", "lazy"])
+def test_the_step_of_an_overflow_is_that_of_the_closed_form(size):
+    # The weight is 1 − (−2)ⁿ, whose square overflows once n reaches 512.
+    same = td.Sparse(np.zeros((1000, 1), int), size)
+    with pytest.warns(td.TdjaxWarning, match="at step 51[23] "):
+        td.fit(td.TD(0.5, alpha=3), td.Transition(same, 1.0, same, 0.0))
+
+
+def test_debug_nans_raises_as_it_does_for_scan():
+    with jax.debug_nans(True), pytest.raises(FloatingPointError, match="nan"):
+        td.fit(Normalised(), with_a_zero_at(1, steps=3))

@@ -1,0 +1,35 @@
+"""What experiments/variance.py finds on the American put."""
+
+import importlib
+
+import numpy as np
+import pytest
+from helpers import ROOT
+
+import tdjax as td
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+    return importlib.import_module("variance")
+
+
+def test_lspi_finds_a_threshold_worth_nearly_the_optimum(script):
+    put = td.AmericanPut()
+    boundary = script.lspi_boundary(put)  # It raises unless there is a threshold.
+    assert boundary.min() > 0.7
+    assert (
+        put.moments([1.0, 0], boundary)[0] > 0.98 * put.moments([1.0, 0], put.optimal_boundary())[0]
+    )
+    with pytest.raises(td.InputError, match="no threshold"):
+        put.boundary_of(lambda states: states[..., 0] > 0.9, [0.8, 1])
+
+
+def test_lstd_has_under_a_third_of_monte_carlos_error_on_the_put(script):
+    methods = script.methods(td.AmericanPut().optimal_boundary())
+    lstd, monte_carlo = (
+        np.mean([script.errors_of(methods[name], [2000], seed) for seed in range(3)])
+        for name in ("LSTD(0), radial basis", "Monte Carlo")
+    )
+    assert lstd < monte_carlo / 3
