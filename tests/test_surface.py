@@ -1,9 +1,10 @@
 """Every name, argument, flag and config key that users may rely on.
 
 A line of tests/data/surface.txt is a promise: add to the file, but take nothing out of it.
-`python tests/test_surface.py` writes it anew.
+`python tests/test_surface.py` adds what is new. A call that has grown keeps its earlier lines.
 """
 
+import ast
 import inspect
 import re
 from pathlib import Path
@@ -75,8 +76,28 @@ def surface():
     return [*names(td, "td"), *flags(), *config_keys()]
 
 
+def parameters(line):
+    """Each one's name and whether it has a default: those that go by position, and the others."""
+    given = ast.parse(f"def call({line.partition('(')[2]}: ...").body[0].args
+    optional = len(given.args) - len(given.defaults)
+    by_position = [(each.arg, place >= optional) for place, each in enumerate(given.args)]
+    by_name = {
+        x.arg: default is not None for x, default in zip(given.kwonlyargs, given.kw_defaults)
+    }
+    return by_position, by_name
+
+
 def test_the_public_surface_is_the_pinned_one():
-    assert surface() == PINNED.read_text().splitlines()
+    pinned, today = PINNED.read_text().splitlines(), surface()
+    assert not {*today} - {*pinned}
+    by_name = {line.partition("(")[0]: line for line in today}
+    for line in {*pinned} - {*today}:
+        (old, old_named), (new, new_named) = map(
+            parameters, (line, by_name[line.partition("(")[0]])
+        )
+        assert new[: len(old)] == old and old_named.items() <= new_named.items()
+        added = [*new[len(old) :], *new_named.items() - old_named.items()]
+        assert all(is_optional for _, is_optional in added)
 
 
 def test_the_reference_lists_every_export():
@@ -92,4 +113,5 @@ def test_the_citation_has_this_version():
 
 
 if __name__ == "__main__":
-    PINNED.write_text("\n".join(surface()) + "\n")
+    pinned = PINNED.read_text().splitlines()
+    PINNED.write_text("\n".join(dict.fromkeys([*pinned, *surface()])) + "\n")

@@ -113,7 +113,7 @@ class SolvedEstimate(Estimate):
     def _doubts(cls, arrays: Mapping[str, ArrayLike], learner: str) -> list[str]:
         # In float64, the directions that count as singular seldom hold more than noise. Wide radial
         # basis functions that overlap are a common case.
-        dtype, unsolved = np.result_type(arrays["weights"]), arrays["unsolved"]
+        dtype, unsolved = np.asarray(arrays["weights"]).dtype, arrays["unsolved"]
         if dtype.itemsize == 8 or not np.any(unsolved):
             return []
         return [

@@ -97,7 +97,8 @@ def _contents(value: object) -> tuple[str, list[object]]:
         return ("objects", [array.tolist()]) if array.dtype == object else (digest(array), [])
     # Methods, properties and partial functions keep their parts in slots too.
     slots = (x for base in kind.__mro__ for x in vars(base).values() if isinstance(x, _SLOT))
-    inner = [getattr(value, each.__name__, None) for each in slots]
+    names = (each.__name__ for each in slots if not each.__name__.endswith("offset__"))
+    inner = [getattr(value, name, None) for name in names]
     fields = getattr(value, "__dict__", {})
     return "object" if inner or fields else without_addresses(repr(value)), [kind, fields, *inner]
 

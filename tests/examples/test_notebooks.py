@@ -1,6 +1,5 @@
 """Each notebook runs in a real Jupyter kernel."""
 
-
 import nbformat
 import pytest
 from helpers import ROOT

@@ -127,7 +127,8 @@ def test_an_initial_step_size_is_a_positive_number(kind):
 
 @pytest.mark.parametrize("forms", [("dense", "sparse"), ("sparse", "dense"), ("sparse", "padded")])
 def test_swift_td_warns_if_its_features_change_form_within_a_run(forms):
-    sparse, learner, state = td.Sparse(np.array([[1]]), 600), td.SwiftTD(0.9, alpha=0.1), None
+    learner, state = td.SwiftTD(0.9, alpha=0.1, horizon=64), None
+    sparse = td.Sparse(np.array([[1]]), 600)
     padded = td.Sparse(np.array([[1, -1]]), 600)
     features = {"sparse": sparse, "dense": sparse.dense(), "padded": padded}
     for form in forms:

@@ -1,6 +1,7 @@
 """A digest of Python code follows everything that the code reads, and nothing else."""
 
 import functools
+import re
 import subprocess
 import sys
 import types
@@ -24,7 +25,7 @@ model = Model({field})
 function = functools.partial(closing({closed}), {bound})
 unread = {unread}
 """
-USUAL = dict.fromkeys(["scale", "entry", "default", "method", "field", "closed", "bound", "unread", "offset"], 1)
+USUAL = dict.fromkeys({*re.findall(r"{(\w+)}", SOURCE), "offset"} - {"operator"}, 1)
 
 
 def digest_of(**changes):
@@ -36,7 +37,9 @@ def digest_of(**changes):
     return object_digest(names["function"])
 
 
-@pytest.mark.parametrize("change", [*({name: 2} for name in USUAL), {"operator": "-"}], ids=str)
+@pytest.mark.parametrize(
+    "change", [*({name: 2} for name in sorted(USUAL)), {"operator": "-"}], ids=str
+)
 def test_whatever_the_code_reads_changes_its_digest(change):
     assert (digest_of(**change) == digest_of()) == ("unread" in change)
 
