@@ -18,8 +18,8 @@ def shared_out(function, **options):
     return jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=SPLIT, out_specs=SPLIT, **options)
 
 
-def fit(lam):
-    return td.fit(td.TD(lam, alpha=0.1), stream()).weights
+def fit(alpha):
+    return td.fit(td.TD(0.5, alpha=alpha / 10), stream()).weights
 
 
 def check_a_mesh_does_not_change_later_calls():
