@@ -7,6 +7,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from tdjax.core.errors import InputError
 from tdjax.mdp import exact
+from tdjax.mdp.basis import Basis, basis_of
+from tdjax.mdp.chains import Chain, TransitionMatrix
 from tdjax.mdp.model import Model
 from tdjax.numerics.invalid import nan_unless
 from tdjax.numerics.precision import like, precise_jit
@@ -17,6 +19,27 @@ SEVERAL_CLASSES = "its chain has more than one closed class, so it has no single
 @precise_jit
 def gain_and_values(mdp: Model) -> tuple[Float[Array, ""], Float[Array, " state"]]:
     """Both are NaN if traced tables turn out to have several closed classes."""
+    transitions, rewards, single = _target_chain(mdp)
+    shares = exact.stationary(mdp, mdp.target)
+    gain = nan_unless(single, shares @ rewards)
+    # Up to a constant, the values are the sums of R − ω until the most common state comes up.
+    common = jnp.arange(len(shares)) == shares.argmax()
+    cycle = Chain(jnp.where(common[None], 0, transitions), transitions[:, shares.argmax()])
+    values = cycle.discounted_sum(1, rewards - gain)
+    return gain, jnp.where(mdp.terminal, 0, values - shares @ values)
+
+
+def quick_gain_and_values(mdp: Model) -> tuple[Float[Array, ""], Float[Array, " state"]]:
+    """The same for the set-up of a sweep. Its errors grow with the mixing time."""
+    transitions, rewards, single = _target_chain(mdp)
+    gain, values = solve_poisson(transitions, rewards)
+    return nan_unless(single, gain), jnp.where(mdp.terminal, 0, values)
+
+
+def _target_chain(
+    mdp: Model,
+) -> tuple[TransitionMatrix, Float[Array, " state"], Bool[ArrayLike, ""]]:
+    """P with restarts, R, and whether there is one closed class."""
     if mdp.separate_states:
         first, second = mdp.separate_states
         raise InputError(
@@ -24,13 +47,12 @@ def gain_and_values(mdp: Model) -> tuple[Float[Array, ""], Float[Array, " state"
             f"{SEVERAL_CLASSES}. Evaluate each class on its own, or connect them."
         )
     transitions = exact.chain_with_restarts(mdp, mdp.target)
-    gain, values = solve_poisson(transitions, exact.chain(mdp)[1])
     single = mdp.separate_states is not None or _has_one_class(transitions > 0)
-    return nan_unless(single, gain), jnp.where(mdp.terminal, 0, values)
+    return transitions, exact.chain(mdp)[1], single
 
 
 def solve_poisson(
-    transitions: exact.TransitionMatrix, rewards: Float[Array, " state"]
+    transitions: TransitionMatrix, rewards: Float[Array, " state"]
 ) -> tuple[Float[Array, ""], Float[Array, " state"]]:
     """ω and v with ω + v = R + Pv, where v has zero stationary mean."""
     # For the uniform distribution u, the solution of (I − P + 1uᵀ)h = R gives ω = u·h. The
@@ -41,49 +63,71 @@ def solve_poisson(
     return values.mean(), values - lu_solve(factors, uniform, trans=1) @ values
 
 
-@precise_jit
-def fixed_point(mdp: Model, lam: ArrayLike) -> Float[Array, " feature"]:
+def fixed_point(mdp: Model, lam: ArrayLike) -> exact.Fit:
     """The θ in the range of Π that solves Aθ = b."""
     basis, matrix, vector = _td_system(mdp, lam)
-    padding = jnp.diag(~basis.any(0)).astype(matrix.dtype)
-    return basis @ jnp.linalg.solve(matrix + padding, vector)
+    solution, doubtful = basis.solve(matrix, vector)
+    return basis.weights @ solution.value, doubtful
+
+
+def margin(mdp: Model, lam: ArrayLike) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """The least θᵀAθ over the unit vectors in the range of Π, or ∞ if there are none."""
+    basis, matrix, vector = _td_system(mdp, lam)
+    return _least_form(basis, matrix, vector), basis.solve(matrix, vector)[1]
 
 
 @precise_jit
-def margin(mdp: Model, lam: ArrayLike) -> Float[Array, ""]:
-    """The least θᵀAθ over the unit vectors in the range of Π, or ∞ if there are none."""
-    basis, matrix, vector = _td_system(mdp, lam)
-    # The padding gets an eigenvalue above all others, so that it is never the least.
-    padding = jnp.diag(~basis.any(0)).astype(matrix.dtype) * jnp.linalg.norm(matrix)
-    least = jnp.linalg.eigvalsh((matrix + matrix.T) / 2 + padding)[0]
-    return nan_unless(~jnp.isnan(vector).any(), jnp.where(basis.any(), least, jnp.inf))
+def _least_form(
+    basis: Basis, matrix: Float[Array, "feature feature"], vector: Float[Array, " feature"]
+) -> Float[Array, ""]:
+    symmetric = (matrix + matrix.T) / 2 + jnp.diag(~basis.used).astype(matrix.dtype)
+    # A least eigenvalue drowns in the rounding of the others. The inverse's largest does not.
+    size = lax.stop_gradient(jnp.where(basis.used.any(), jnp.abs(basis.weights).max(), 1))
+    weights = basis.weights / size
+    largest = jnp.abs(jnp.linalg.eigvalsh(weights @ jnp.linalg.solve(symmetric, weights.T))).max()
+    return nan_unless(~jnp.isnan(vector).any(), 1 / largest / size / size)
 
 
 def _td_system(
     mdp: Model, lam: ArrayLike
-) -> tuple[Float[Array, "feature basis"], Float[Array, "basis basis"], Float[Array, " basis"]]:
-    """An orthonormal basis of the range of Π, padded with zeros, and A and b in that basis.
+) -> tuple[Basis, Float[Array, "feature feature"], Float[Array, " feature"]]:
+    """A basis Ψ whose weights span the range of Π, and A and b in that basis.
 
-        A = ΦᵀD(I − λP)⁻¹(I − P)Φ          b = ΦᵀD(I − λP)⁻¹(R − ω)
+        A = ΨᵀD(I − λP)⁻¹(I − P)Ψ          b = ΨᵀD(I − λP)⁻¹(R − ω)
 
     Π removes the directions of θ that change no TD error in the long run.
     """
-    gain, distribution = gain_and_values(mdp)[0], exact.stationary(mdp, mdp.target)
-    transitions, rewards = exact.chain(mdp)
-    transitions = jnp.where(mdp.discount > 0, transitions, 0)  # A discount of 0 is a termination.
-    visited = distribution > 0
-    terminates = (exact.step_probabilities(mdp, mdp.target) > 0) & mdp.terminal[None, None]
-    continuing = (mdp.discount > 0) & ~(terminates & visited[:, None, None]).any()
+    gain, shares = gain_and_values(mdp)[0], exact.visits(mdp, mdp.target)
+    continuing = _never_terminates(mdp, shares)
+    basis = basis_of(mdp.features, shares, continuing)
+    return basis, *_in_basis(mdp, lam, gain, shares, continuing, basis)
 
+
+@precise_jit
+def _never_terminates(mdp: Model, shares: Float[Array, " state"]) -> Bool[Array, ""]:
+    """A discount of 0 counts as a termination."""
+    terminates = (exact.step_probabilities(mdp, mdp.target) > 0) & mdp.terminal[None, None]
+    return (mdp.discount > 0) & ~(terminates & (shares > 0)[:, None, None]).any()
+
+
+@precise_jit
+def _in_basis(
+    mdp: Model,
+    lam: ArrayLike,
+    gain: Float[Array, ""],
+    shares: Float[Array, " state"],
+    continuing: Bool[Array, ""],
+    basis: Basis,
+) -> tuple[Float[Array, "feature feature"], Float[Array, " feature"]]:
+    (moves, rewards), discount = exact.chain(mdp), like(mdp.discount > 0, gain)
     # Without terminations, adding a constant to every value changes no TD error. Removing the
-    # stationary mean from Φ and P then leaves A and b as they are, and gives their limit at λ = 1.
-    mean = jnp.where(continuing, distribution, 0)
-    centred = jnp.where(visited[:, None], mdp.features - (mean @ mdp.features)[None], 0)
-    basis = exact.orthonormal_basis(centred.T, jnp.linalg.norm(mdp.features))
-    features, transitions = centred @ basis, transitions - mean[None]
-    weighted = distribution[:, None] * features
-    traces = exact.discounted_sum(transitions.T, like(lam, gain), weighted).T
-    return basis, traces @ (features - transitions @ features), traces @ (rewards - gain)
+    # stationary mean from P then leaves A and b as they are, and gives their limit at λ = 1.
+    lam, mean = like(lam, gain), jnp.where(continuing, shares, 0)
+    terms = jnp.column_stack([moves.difference(discount) @ basis.values, rewards - gain])
+    terms = jnp.where(shares[:, None] > 0, terms, 0)
+    transposed = lu_factor((moves.difference(lam * discount) + lam * mean[None]).T)
+    both = basis.coordinates @ lu_solve(transposed, terms, trans=1)
+    return both[:, :-1], both[:, -1]
 
 
 def _has_one_class(edges: Bool[Array, "state state"]) -> Bool[Array, ""]:

@@ -1,15 +1,18 @@
 """The values, the stationary distribution and the TD fixed point of a finite MDP."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from tdjax.core.errors import InputError
+from tdjax.mdp.basis import Basis, basis_of, rarest_share
+from tdjax.mdp.chains import Chain, TransitionMatrix, long_run
 from tdjax.mdp.model import Model
-from tdjax.numerics.linear import ridge_limit
 from tdjax.numerics.precision import like, precise_jit
 
-TransitionMatrix = Float[Array, "state state"]
+# Weights, and whether rounding may have decided them.
+Fit = tuple[Float[Array, " feature"], Bool[Array, ""]]
 Policy = Float[Array, "state action"]
 
 
@@ -18,18 +21,17 @@ def step_probabilities(mdp: Model, policy: Policy) -> Float[Array, "state action
     return jnp.where(mdp.terminal[:, None, None], 0, policy[..., None] * mdp.transitions)
 
 
-def chain(mdp: Model) -> tuple[TransitionMatrix, Float[Array, " state"]]:
+@precise_jit
+def chain(mdp: Model) -> tuple[Chain, Float[Array, " state"]]:
     """P and R of the target policy. The rows and columns of terminal states are 0 in P."""
     steps = step_probabilities(mdp, mdp.target)
-    return jnp.where(mdp.terminal[None], 0, steps.sum(1)), (steps * mdp.rewards).sum((1, 2))
+    moves = _until_termination(mdp, steps.sum(1))
+    return moves if mdp.episodic else moves._replace(ending=None), (steps * mdp.rewards).sum((1, 2))
 
 
-def discounted_sum(
-    transitions: TransitionMatrix, decay: ArrayLike, terms: Float[Array, "state ..."]
-) -> Float[Array, "state ..."]:
-    """(I − decay·P)⁻¹ terms."""
-    identity = jnp.eye(len(transitions), dtype=transitions.dtype)
-    return jnp.linalg.solve(identity - decay * transitions, terms)
+def _until_termination(mdp: Model, transitions: TransitionMatrix) -> Chain:
+    ending = jnp.where(mdp.terminal, 1, jnp.where(mdp.terminal[None], transitions, 0).sum(1))
+    return Chain(jnp.where(mdp.terminal[None], 0, transitions), ending)
 
 
 def check_return_is_defined(mdp: Model) -> None:
@@ -44,80 +46,87 @@ def check_return_is_defined(mdp: Model) -> None:
 @precise_jit
 def values(mdp: Model) -> Float[Array, " state"]:
     check_return_is_defined(mdp)
-    transitions, rewards = chain(mdp)
-    return discounted_sum(transitions, mdp.discount, rewards)
+    moves, rewards = chain(mdp)
+    return moves.discounted_sum(mdp.discount, rewards)
 
 
 def chain_with_restarts(mdp: Model, policy: Policy) -> TransitionMatrix:
     """The chain that a run follows, in which a termination leads to a new start state."""
-    transitions = step_probabilities(mdp, policy).sum(1)
-    ending = jnp.where(mdp.terminal, 1, jnp.where(mdp.terminal, transitions, 0).sum(1))
-    return jnp.where(mdp.terminal, 0, transitions) + jnp.outer(ending, mdp.start)
+    transitions, ending = _until_termination(mdp, step_probabilities(mdp, policy).sum(1))
+    return transitions + jnp.outer(jnp.asarray(ending), mdp.start)
 
 
 @precise_jit
 def stationary(mdp: Model, policy: Policy | None = None) -> Float[Array, " state"]:
     """The long-run distribution of states under `policy`, which is the behaviour by default."""
+    return mdp.start @ long_run(
+        chain_with_restarts(mdp, mdp.behavior if policy is None else policy)
+    )
 
-    # Repeated squaring works where the distribution is not unique, and has no cancellation.
-    def square(_: int, transitions: TransitionMatrix) -> TransitionMatrix:
-        transitions = transitions @ transitions
-        return transitions / transitions.sum(1, keepdims=True)
 
-    transitions = chain_with_restarts(mdp, mdp.behavior if policy is None else policy)
-    # Staying put half of the time keeps the distribution, and makes the chain aperiodic.
-    lazy = (transitions + jnp.eye(len(transitions), dtype=transitions.dtype)) / 2
-    return mdp.start @ lax.fori_loop(0, 40, square, lazy)
+@precise_jit
+def visits(mdp: Model, policy: Policy) -> Float[Array, " state"]:
+    """`stationary`, in which a state that recurs keeps a share even if that would underflow."""
+    shares, edges = stationary(mdp, policy), chain_with_restarts(mdp, policy) > 0
+
+    def onward(states: Array) -> Array:
+        return states | (states[:, None] & edges).any(0)
+
+    recurs = lax.while_loop(lambda states: (onward(states) != states).any(), onward, shares > 0)
+    return jnp.where(recurs, jnp.maximum(shares, rarest_share(shares)), shares)
 
 
 def ending_rate(mdp: Model) -> Float[Array, ""]:
     """One over the longest expected episode, or over the number of states if none ends."""
     if not mdp.episodic or mdp.endless_state is not None:
         return jnp.where(mdp.discount < 1, 0, like(1 / len(mdp.start), mdp.start))
-    return 1 / discounted_sum(chain(mdp)[0], mdp.discount, jnp.ones_like(mdp.start)).max()
+    return 1 / chain(mdp)[0].discounted_sum(mdp.discount, jnp.ones_like(mdp.start)).max()
 
 
 def state_weights(mdp: Model, weighted: bool) -> Float[Array, " state"]:
     """The behaviour's stationary distribution, or else the uniform one on non-terminal states."""
     if weighted:
         return stationary(mdp)
-    nonterminal = (~mdp.terminal).astype(mdp.dtype)
+    nonterminal = (~mdp.terminal).astype(mdp.start.dtype)
     return nonterminal / nonterminal.sum()
 
 
-def project(
-    mdp: Model, targets: Float[Array, " state"], weighted: bool
-) -> Float[Array, " feature"]:
+def visited_basis(mdp: Model, columns: Int[np.ndarray, " column"] | None = None) -> Basis:
+    features = mdp.features if columns is None else mdp.features[:, columns]
+    return basis_of(features, visits(mdp, mdp.behavior), np.False_)
+
+
+def uniform_basis(mdp: Model) -> Basis:
+    return basis_of(mdp.features, state_weights(mdp, weighted=False), np.False_)
+
+
+@precise_jit
+def project(targets: Float[Array, " state"], basis: Basis) -> Fit:
     """The weights that fit `targets` by least squares."""
-    root = jnp.sqrt(state_weights(mdp, weighted))
-    return jnp.linalg.lstsq(root[:, None] * mdp.features, root * targets)[0]
+    fit = basis.coordinates @ targets
+    fit += basis.coordinates @ (targets - basis.values @ fit)  # Ψ is orthonormal only to rounding.
+    return basis.weights @ fit, basis.doubtful
 
 
-def orthonormal_basis(
-    columns: Float[Array, "row column"], scale: Float[Array, ""]
-) -> Float[Array, "row basis"]:
-    """Orthonormal columns with the same span, padded with columns of zeros.
-
-    A direction is left out if it is no larger than the rounding error of numbers of size `scale`.
-    """
-    basis, sizes, _ = jnp.linalg.svd(columns, full_matrices=False)
-    return jnp.where(sizes > scale * max(columns.shape) * jnp.finfo(sizes.dtype).eps, basis, 0)
+def projection(mdp: Model, weighted: bool) -> Fit:
+    return project(values(mdp), visited_basis(mdp) if weighted else uniform_basis(mdp))
 
 
 @precise_jit
 def td_system(
-    mdp: Model, lam: ArrayLike
+    moves: Chain, discount: ArrayLike, lam: ArrayLike, rewards: Float[Array, " state"], basis: Basis
 ) -> tuple[Float[Array, "feature feature"], Float[Array, " feature"]]:
-    """A = ΦᵀD(I − λγP)⁻¹(I − γP)Φ and b = ΦᵀD(I − λγP)⁻¹R."""
+    """A = ΨᵀD(I − λγP)⁻¹(I − γP)Ψ and b = ΨᵀD(I − λγP)⁻¹R, for the basis Ψ."""
+    terms = jnp.column_stack([moves.difference(discount) @ basis.values, rewards])
+    both = basis.coordinates @ moves.discounted_sum(like(lam, rewards) * discount, terms)
+    return both[:, :-1], both[:, -1]
+
+
+def fixed_point(mdp: Model, lam: ArrayLike) -> Fit:
     check_return_is_defined(mdp)
-    transitions, rewards = chain(mdp)
-    decay = like(lam, transitions) * mdp.discount
-    traces = discounted_sum(transitions.T, decay, stationary(mdp)[:, None] * mdp.features).T
-    return traces @ (mdp.features - mdp.discount * transitions @ mdp.features), traces @ rewards
-
-
-def fixed_point(mdp: Model, lam: ArrayLike) -> Float[Array, " feature"]:
-    return ridge_limit(*td_system(mdp, lam)).value
+    (moves, rewards), basis = chain(mdp), visited_basis(mdp)
+    solution, doubtful = basis.solve(*td_system(moves, mdp.discount, lam, rewards, basis))
+    return basis.weights @ solution.value, doubtful
 
 
 def ratios(mdp: Model) -> Float[Array, "state action"]:

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from tdjax.core.errors import InputError
-from tdjax.learners.moments import System, standardised
+from tdjax.learners.moments import Columns, SolvedMoments, column_indices, standardised
 from tdjax.mdp import exact
+from tdjax.mdp.chains import TransitionMatrix
 from tdjax.mdp.model import Model
-from tdjax.numerics.precision import full_precision, like
+from tdjax.numerics.linear import ridge_limit
+from tdjax.numerics.precision import full_precision, like, precise_jit
 
 
 class Moments(NamedTuple):
@@ -48,23 +50,29 @@ class Moments(NamedTuple):
 
 def bellman_terms(
     mdp: Model, rewards: Float[Array, "state #action #state"], order: int
-) -> tuple[Float[Array, " state"], list[exact.TransitionMatrix]]:
+) -> tuple[Float[Array, " state"], list[TransitionMatrix]]:
     """E[rᵏ], and for j = 1 … k the matrix that takes Mⱼ′ to E[C(k, j) rᵏ⁻ʲ γʲ Mⱼ′]."""
     steps = exact.step_probabilities(mdp, mdp.target)
-    onward = jnp.where(mdp.terminal, 0, steps)
+    onward = jnp.where(mdp.terminal[None, None], 0, steps)
     return (steps * rewards**order).sum((1, 2)), [
         math.comb(order, j) * mdp.discount**j * (onward * rewards ** (order - j)).sum(1)
         for j in range(1, order + 1)
     ]
 
 
-def _raw_moments(mdp: Model, rewards: Array, order: int) -> Float[Array, "order state"]:
-    found: list[Array] = []
-    for k in range(1, order + 1):
-        reward_term, (*lower, transitions) = bellman_terms(mdp, rewards, k)
-        found.append(
-            exact.discounted_sum(transitions, 1, reward_term + sum(map(jnp.matmul, lower, found)))
-        )
+@precise_jit
+def _rewards_of_order(mdp: Model, rewards: Array, below: list[Array]) -> Float[Array, " state"]:
+    """The rewards whose value function is the next moment after those `below`."""
+    reward_term, (*lower, _) = bellman_terms(mdp, rewards, len(below) + 1)
+    return reward_term + sum(map(jnp.matmul, lower, below))
+
+
+def _raw_moments(
+    mdp: Model, rewards: Array, order: int, *known: Array
+) -> Float[Array, "order state"]:
+    moves, found = exact.chain(mdp)[0], list(known)
+    for k in range(len(known) + 1, order + 1):
+        found.append(moves.discounted_sum(mdp.discount**k, _rewards_of_order(mdp, rewards, found)))
     return jnp.stack(found)
 
 
@@ -76,29 +84,43 @@ def moments(mdp: Model, order: int) -> Moments:
         # G − J is the discounted sum of the TD errors. Taking its moments directly avoids the
         # cancellation in M − J².
         errors = mdp.rewards + mdp.discount * raw[0][None, None] - raw[0][:, None, None]
-        return Moments(raw, _raw_moments(mdp, errors, order))
+        return Moments(raw, _raw_moments(mdp, errors, order, jnp.zeros_like(raw[0])))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def td_systems(mdp: Model, lam: ArrayLike, order: int) -> list[System]:
-    """The expected sums of LSTD(λ) for each order, per step."""
+def fit_moments(
+    mdp: Model, lam: ArrayLike | None, order: int, value_columns: Columns, moment_columns: Columns
+) -> tuple[SolvedMoments, Bool[Array, ""]]:
+    """The limit of LSTD(λ) for each order in turn, or without `lam` the moments' projection."""
     exact.check_return_is_defined(mdp)
-    features, systems = mdp.features, []
-    with full_precision():
-        weighted = exact.stationary(mdp)[:, None] * features
-        for k in range(1, order + 1):
-            reward_term, (*lower, transitions) = bellman_terms(mdp, mdp.rewards, k)
-            traces = exact.discounted_sum(transitions.T, like(lam, transitions), weighted)
-            below = tuple((each @ features).T @ traces for each in lower)
-            systems.append(
-                System((features - transitions @ features).T @ traces, reward_term @ traces, below)
-            )
-    return systems
-
-
-def projection_systems(mdp: Model, order: int) -> list[System]:
-    with full_precision():
-        weighted = exact.stationary(mdp)[:, None] * mdp.features
-        return [
-            System(mdp.features.T @ weighted, raw @ weighted) for raw in moments(mdp, order).raw
-        ]
+    columns = [column_indices(each, mdp.num_features) for each in (value_columns, moment_columns)]
+    bases = [exact.visited_basis(mdp, each) for each in columns]
+    moves, fitted, weights, matrices, reports = exact.chain(mdp)[0], [], [], [], []
+    for k in range(1, order + 1):
+        basis, chosen = bases[k > 1], columns[k > 1]
+        if lam is None:
+            matrix = basis.coordinates @ basis.values
+            vector = basis.coordinates @ moments(mdp, order).raw[k - 1]
+        else:
+            rewards = _rewards_of_order(mdp, mdp.rewards, fitted)
+            matrix, vector = exact.td_system(moves, mdp.discount**k, lam, rewards, basis)
+        solution, doubtful = basis.solve(matrix, vector)
+        fitted.append(basis.values @ solution.value)
+        zeros = jnp.zeros(mdp.num_features, vector.dtype)
+        weights.append(zeros.at[chosen].set(basis.weights @ solution.value))
+        # The estimate describes the system as a learner meets it, in the features themselves.
+        features = basis.coordinates @ like(mdp.features[:, chosen], vector)
+        matrices.append(features.T @ matrix @ features)
+        condition = ridge_limit(matrices[-1], features.T @ vector).condition
+        reports.append((basis.used.sum(dtype=jnp.int32), condition, solution.unsolved, doubtful))
+    ranks, conditions, unsolved, doubts = map(jnp.stack, zip(*reports))
+    estimate = SolvedMoments(
+        weights=weights[0],
+        moment_weights=weights[1],
+        higher_weights=tuple(weights[2:]),
+        rank=ranks.min(),
+        condition=conditions.max(),
+        unsolved=unsolved.any(),
+        _matrix=matrices[1],
+        _columns=jnp.asarray(columns[1]),
+    )
+    return estimate, doubts.any()

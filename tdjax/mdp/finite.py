@@ -14,8 +14,10 @@ from tdjax.core.problem import Metric, Problem, beyond
 from tdjax.core.random import Seed
 from tdjax.core.requirements import refuse_endless, refuse_off_policy
 from tdjax.learners.average.centered_td import CenteredEstimate
-from tdjax.learners.moments import Columns, SolvedEstimate, as_columns, solve_moments
-from tdjax.mdp import average, exact, exact_moments, metrics, tables
+from tdjax.learners.moments import Columns, SolvedEstimate
+from tdjax.mdp import average, exact, exact_moments, gauges, metrics, tables
+from tdjax.mdp.accuracy import checked, precisely, sure
+from tdjax.mdp.exact_moments import fit_moments
 from tdjax.mdp.mixing import mixing_time
 from tdjax.mdp.model import Model
 from tdjax.mdp.moment_bound import MomentBound, moment_bound
@@ -110,7 +112,7 @@ class FiniteMDP(Model, Problem):
 
     def values(self) -> Float[Array, " state"]:
         """The target policy's exact values."""
-        return exact.values(self)
+        return checked("values()", gauges.of_values, sure(exact.values), self)
 
     def stationary(self) -> Float[Array, " state"]:
         """The share of steps that the behaviour spends in each state, in the long run.
@@ -118,16 +120,16 @@ class FiniteMDP(Model, Problem):
         Where the chain has several closed classes, each is weighted by the probability of
         reaching it from `start`. A single run sees only one of them.
         """
-        return exact.stationary(self)
+        return precisely(exact.stationary, self)
 
     def projection(self, weighted: bool = False) -> Float[Array, " feature"]:
         """The weights with the least "rms" error, or with `weighted` the least "weighted_rms"."""
-        return exact.project(self, self.values(), weighted)
+        return checked("projection()", gauges.of_weights, exact.projection, self, weighted)
 
     def fixed_point(self, lam: ArrayLike = 0.0) -> Float[Array, " feature"]:
         """The TD(λ) fixed point: the limit of LSTD, LSPE, TD, TDC and GTD2, where they converge."""
         check_range("lam", lam, 0, 1)
-        return exact.fixed_point(self, lam)
+        return checked("fixed_point()", gauges.of_weights, exact.fixed_point, self, lam)
 
     def residual_limit(
         self, lam: ArrayLike = 0.0, weighting: Literal["target", "error"] = "target"
@@ -135,18 +137,19 @@ class FiniteMDP(Model, Problem):
         """The limit of BRM(λ) and GBRM(λ). It exists where the traces have finite variance."""
         check_range("lam", lam, 0, 1)
         check_choice("weighting", weighting, ("target", "error"))
-        return residual_limit(self, lam, weighting)
+        return checked("residual_limit()", gauges.of_weights, residual_limit, self, lam, weighting)
 
     def stability(self, lam: float = 0.0) -> Stability:
         """Whether TD(λ) converges with small enough steps, and LSPE(λ)'s `lspe_radius`."""
         _require_concrete("stability", (self, lam))
         check_range("lam", lam, 0, 1)
-        return stability(self, lam)
+        return checked("stability()", gauges.of_stability, stability, self, lam)
 
     def moments(self, order: int = 2) -> exact_moments.Moments:
         """The exact moments of the return: `.mean`, `.variance`, `.raw`, `.central`, and from
         orders 3 and 4 `.skewness` and `.kurtosis`."""
-        return exact_moments.moments(self, check_count("order", order, 2))
+        order = check_count("order", order, 2)
+        return checked("moments()", gauges.of_moments, sure(exact_moments.moments), self, order)
 
     def moment_fixed_point(
         self,
@@ -158,15 +161,19 @@ class FiniteMDP(Model, Problem):
     ) -> SolvedEstimate:
         """The estimate that `VarianceLSTD`, `VarianceTD` and `MomentLSTD` converge to."""
         check_range("lam", lam, 0, 1)
-        systems = exact_moments.td_systems(self, lam, check_count("order", order, 2))
-        return solve_moments(systems, as_columns(value_columns), as_columns(moment_columns))
+        arguments = lam, check_count("order", order, 2), value_columns, moment_columns
+        return checked(
+            "moment_fixed_point()", gauges.of_moment_weights, fit_moments, self, *arguments
+        )
 
     def moment_projection(
         self, *, order: int = 2, value_columns: Columns = None, moment_columns: Columns = None
     ) -> SolvedEstimate:
         """The true moments projected on the features: the limit of `DirectRegression`."""
-        systems = exact_moments.projection_systems(self, check_count("order", order, 2))
-        return solve_moments(systems, as_columns(value_columns), as_columns(moment_columns))
+        arguments = None, check_count("order", order, 2), value_columns, moment_columns
+        return checked(
+            "moment_projection()", gauges.of_moment_weights, fit_moments, self, *arguments
+        )
 
     def moment_bound(
         self, *, value_columns: Columns = None, moment_columns: Columns = None
@@ -177,15 +184,27 @@ class FiniteMDP(Model, Problem):
         of J and M, and the true `.error`.
         """
         _require_concrete("moment_bound", self)
-        return moment_bound(self, as_columns(value_columns), as_columns(moment_columns))
+        return checked(
+            "moment_bound()",
+            gauges.of_bound,
+            moment_bound,
+            self,
+            value_columns,
+            moment_columns,
+        )
 
     def gain(self) -> Float[Array, ""]:
         """The target policy's long-run reward per step. The discount plays no part."""
-        return average.gain_and_values(self)[0]
+        return precisely(average.gain_and_values, self)[0]
 
     def differential_values(self) -> Float[Array, " state"]:
         """The expected sum of (reward − gain) from each state, with zero stationary mean."""
-        return average.gain_and_values(self)[1]
+        return checked(
+            "differential_values()",
+            gauges.of_values,
+            sure(lambda mdp: average.gain_and_values(mdp)[1]),
+            self,
+        )
 
     def average_fixed_point(self, lam: ArrayLike = 0.0) -> Float[Array, " feature"]:
         """The limit of the weights of `AverageTD` and `ImplicitAverageTD` under decaying steps.
@@ -195,7 +214,7 @@ class FiniteMDP(Model, Problem):
         as λ → 1.
         """
         check_range("lam", lam, 0, 1)
-        return average.fixed_point(self, lam)
+        return checked("average_fixed_point()", gauges.of_weights, average.fixed_point, self, lam)
 
     def average_margin(self, lam: ArrayLike = 0.0) -> Float[Array, ""]:
         """The margin in Lemma 4.1 of Kim, Cho & Laber: the least θᵀAθ over unit vectors θ.
@@ -204,7 +223,7 @@ class FiniteMDP(Model, Problem):
         shrinks the distance to `average_fixed_point` at least as fast as exp(−margin · Σβ).
         """
         check_range("lam", lam, 0, 1)
-        return average.margin(self, lam)
+        return checked("average_margin()", gauges.of_rate, average.margin, self, lam)
 
     def mixing_time(self, tolerance: float = 0.25) -> int:
         """The number of steps after which a run has forgotten where it started.
@@ -215,7 +234,7 @@ class FiniteMDP(Model, Problem):
         """
         _require_concrete("mixing_time", (self, tolerance))
         check_range("tolerance", tolerance, 0, 1, above=True)
-        return mixing_time(self, float(tolerance))
+        return precisely(mixing_time, self, float(tolerance))
 
     def default_metric(self, estimate: Estimate) -> str:
         if isinstance(estimate, CenteredEstimate) and self.endless_state is None:

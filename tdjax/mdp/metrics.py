@@ -8,14 +8,19 @@ metric calls that for every state instead.
 import itertools
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, is_linear, values_of
 from tdjax.learners.average.base import AverageEstimate
 from tdjax.learners.moments import MomentEstimate
-from tdjax.mdp import average, exact, exact_moments
+from tdjax.mdp import average, exact, exact_moments, gauges
+from tdjax.mdp.accuracy import checked, precisely
+from tdjax.mdp.basis import basis_of, scaled_svd
 from tdjax.mdp.model import Model
+from tdjax.numerics.precision import like
+from tdjax.tracing.tracers import is_traced
 
 
 def rms(estimate: Estimate, mdp: Model) -> Float[Array, ""]:
@@ -30,15 +35,30 @@ def weighted_rms(estimate: Estimate, mdp: Model) -> Float[Array, ""]:
 
 def projected_bellman(estimate: Estimate, mdp: Model) -> Float[Array, ""]:
     """‖Π(R + γPΦθ − Φθ)‖ in the behaviour's weighting: the root of the one-step MSPBE."""
-    transitions, rewards = exact.chain(mdp)
-    root = jnp.sqrt(exact.stationary(mdp))
-    weighted = root[:, None] * mdp.features
-    project = exact.orthonormal_basis(weighted, jnp.linalg.norm(weighted)).T * root
+    on_values, on_weights, target = checked(
+        "The projected Bellman error",
+        lambda mdp, terms: gauges.of_values(mdp, _length(terms[2])),
+        _projected_terms,
+        mdp,
+    )
     if not _weights_suffice(estimate, mdp):
-        values = _values(estimate, mdp)
-        return _length(project @ (values - mdp.discount * transitions @ values - rewards))
-    differences = mdp.features - mdp.discount * transitions @ mdp.features
-    return _length((project @ differences) @ estimate.weights - project @ rewards)
+        return _length(on_values @ _values(estimate, mdp) - target)
+    return _length(on_weights @ estimate.weights - target)
+
+
+def _projected_terms(mdp: Model) -> tuple[tuple[Array, Array, Array], Bool[ArrayLike, ""]]:
+    """ΨᵀD(I − γP), ΨᵀD(I − γP)Φ and ΨᵀDR, for a basis with ΨᵀDΨ = I."""
+    if is_traced(mdp):
+        root = jnp.sqrt(exact.stationary(mdp))[:, None]
+        weighted = root * mdp.features
+        project, doubtful = (root * scaled_svd(weighted, weighted)[0]).T, False
+    else:
+        basis = exact.visited_basis(mdp)
+        project, doubtful = basis.coordinates, basis.doubtful
+    moves, rewards = exact.chain(mdp)
+    difference = moves.difference(mdp.discount)
+    on_weights = project @ (difference @ like(mdp.features, rewards))
+    return (project @ difference, on_weights, project @ rewards), doubtful
 
 
 def average_loss(estimate: AverageEstimate, mdp: Model) -> Float[Array, ""]:
@@ -49,24 +69,49 @@ def average_loss(estimate: AverageEstimate, mdp: Model) -> Float[Array, ""]:
     constant.
     """
     require(estimate, "average_reward", "average_loss", "AverageTD")
-    gain, values = average.gain_and_values(mdp)
-    nonterminal = jnp.where(mdp.terminal[:, None], 0, 1)
-    uniform = exact.state_weights(mdp, weighted=False)
-    centred = nonterminal * (mdp.features - uniform @ mdp.features)
-    directions = exact.orthonormal_basis(centred.T, jnp.linalg.norm(mdp.features)).T
+    gain, best, shortest, fit = checked(
+        "The average loss",
+        lambda mdp, terms: gauges.of_weights(mdp, terms[1]),
+        _quick_average_terms if is_traced(mdp) else _average_terms,
+        mdp,
+    )
     if _weights_suffice(estimate, mdp):
-        coordinates = directions @ estimate.weights
+        difference = shortest @ estimate.weights - best
     else:
-        estimated = _values(estimate, mdp)
-        coordinates = jnp.linalg.pinv(centred @ directions.T) @ (estimated - uniform @ estimated)
-    difference = coordinates - directions @ exact.project(mdp, values, weighted=False)
+        difference = fit @ _values(estimate, mdp) - best
     return (estimate.average_reward - gain) ** 2 + difference @ difference
+
+
+def _average_terms(mdp: Model) -> tuple[tuple[Array, Array, Array, Array], Bool[Array, ""]]:
+    """ω*, Πθ*, Π, and the matrix that takes values to the Πθ that fits them up to a constant."""
+    gain, values = average.gain_and_values(mdp)
+    uniform = exact.state_weights(mdp, weighted=False)
+    centred = basis_of(mdp.features, uniform, np.True_)
+    best, doubtful = exact.project(values, exact.uniform_basis(mdp))
+    # Ψ spans the values up to a constant. Less its mean, it is orthogonal to the constants too.
+    mean = uniform @ centred.values
+    coordinates = centred.coordinates - jnp.outer(mean, uniform)
+    gram = jnp.eye(len(mean), dtype=mean.dtype) - jnp.outer(mean, mean)
+    fit = centred.weights @ jnp.linalg.solve(gram, coordinates)
+    return (gain, centred.shortest @ best, centred.shortest, fit), doubtful | centred.doubtful
+
+
+def _quick_average_terms(mdp: Model) -> tuple[tuple[Array, Array, Array, Array], bool]:
+    """The same, with Π in orthonormal coordinates."""
+    gain, values = average.quick_gain_and_values(mdp)
+    features = jnp.where(mdp.terminal[:, None], 0, mdp.features)
+    centred = features - (exact.state_weights(mdp, weighted=False) @ features)[None]
+    basis, weights, rows = scaled_svd(jnp.where(mdp.terminal[:, None], 0, centred), features)
+    shortest = jnp.where(rows.any(0)[None], jnp.linalg.qr(rows)[0], 0).T
+    fit = shortest @ weights @ basis.T
+    basis, weights, _ = scaled_svd(features, features)
+    return (gain, shortest @ (weights @ (values @ basis)), shortest, fit), False
 
 
 def std_rms(estimate: MomentEstimate, mdp: Model) -> Float[Array, ""]:
     """The root mean square error of the return's standard deviation, clipped at 0."""
     require(estimate, "std", "std_rms", "VarianceLSTD")
-    true = jnp.sqrt(jnp.maximum(exact_moments.moments(mdp, order=2).variance, 0))
+    true = jnp.sqrt(jnp.maximum(precisely(exact_moments.moments, mdp, 2).variance, 0))
     uniform = exact.state_weights(mdp, weighted=False)
     return _length(jnp.sqrt(uniform) * (estimate.std(mdp.features).value - true))
 
@@ -88,12 +133,12 @@ def _values(estimate: Estimate, mdp: Model) -> Float[Array, " state"]:
 
 
 def _value_error(estimate: Estimate, mdp: Model, weighted: bool) -> Float[Array, ""]:
+    true = precisely(exact.values, mdp)
+    root = precisely(lambda mdp: jnp.sqrt(exact.state_weights(mdp, weighted)), mdp)
     if not _weights_suffice(estimate, mdp):
-        errors = _values(estimate, mdp) - exact.values(mdp)
-        return _length(jnp.sqrt(exact.state_weights(mdp, weighted)) * errors)
+        return _length(root * (_values(estimate, mdp) - true))
     # ‖Φθ − V‖ is unchanged if [Φ V] is replaced by its triangular factor, which has fewer rows.
-    rows = jnp.column_stack([mdp.features, exact.values(mdp)])
-    rows = jnp.sqrt(exact.state_weights(mdp, weighted))[:, None] * rows
+    rows = root[:, None] * jnp.column_stack([mdp.features, true])
     size = mdp.num_features
     if len(rows) <= size + 1:
         return _length(rows[:, :-1] @ estimate.weights - rows[:, -1])

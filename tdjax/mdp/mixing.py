@@ -17,7 +17,7 @@ def mixing_time(mdp: Model, tolerance: float) -> int:
     distribution = np.asarray(exact.stationary(mdp), float)[kept]
 
     # (P − 1μᵀ)ᵗ = Pᵗ − 1μᵀ, and the left side stays accurate however small it gets.
-    deviation = transitions / transitions.sum(1, keepdims=True) - distribution / distribution.sum()
+    deviation = transitions - distribution
 
     def is_mixed(power: np.ndarray) -> bool:
         return np.abs(power).sum(1).max() / 2 <= tolerance
@@ -27,8 +27,9 @@ def mixing_time(mdp: Model, tolerance: float) -> int:
         if len(powers) > _MOST_DOUBLINGS:
             raise InputError(
                 f"The behaviour's chain never comes within tolerance={tolerance:g} of its "
-                "stationary distribution: it is periodic, or has several closed classes. Give its "
-                "states some probability of staying put, or connect the classes."
+                "stationary distribution: it is periodic, or has several closed classes, or needs "
+                f"more than 2^{_MOST_DOUBLINGS} steps. Give its states some probability of staying "
+                "put, or connect its parts better."
             )
         powers.append(powers[-1] @ powers[-1])
 

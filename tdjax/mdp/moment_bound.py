@@ -7,11 +7,12 @@ is the Euclidean one, and its projections are orthogonal.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from tdjax.core.errors import InputError
 from tdjax.learners.moments import Columns, column_indices
 from tdjax.mdp import exact, exact_moments
+from tdjax.mdp.basis import Basis
 from tdjax.mdp.model import Model
 from tdjax.mdp.stability import spectral_radius
 
@@ -48,26 +49,28 @@ class MomentBound(NamedTuple):
         return float(self.weight * of_value + (1 - self.weight) * of_moment)
 
 
-def moment_bound(mdp: Model, value_columns: Columns, moment_columns: Columns) -> MomentBound:
-    from scipy.linalg import orth
-
+def moment_bound(
+    mdp: Model, value_columns: Columns, moment_columns: Columns
+) -> tuple[MomentBound, Bool[Array, ""]]:
     true_moments = np.asarray(exact_moments.moments(mdp, 2).raw, float)
-    root = np.sqrt(np.asarray(exact.stationary(mdp), float))
+    root = np.sqrt(np.asarray(exact.visits(mdp, mdp.behavior), float))
     to_coordinates = np.diag(root)[root > 0]
     to_states = np.eye(len(root))[:, root > 0] / root[root > 0]
+    bases = [
+        exact.visited_basis(mdp, column_indices(columns, mdp.num_features))
+        for columns in (value_columns, moment_columns)
+    ]
 
-    def projection(columns: Columns) -> Matrix:
-        features = np.asarray(mdp.features)[:, column_indices(columns, mdp.num_features)]
-        basis = orth(features[root > 0] / np.maximum(abs(features).max(0), 1e-30)).astype(float)
-        basis = np.linalg.qr(root[root > 0, None] * basis)[0]
-        return basis @ basis.T
+    def projection(basis: Basis) -> Matrix:
+        columns = to_coordinates @ np.asarray(basis.values)
+        return columns @ columns.T
 
     def operators(order: int, project: Matrix) -> list[Matrix]:
         matrices = exact_moments.bellman_terms(mdp, mdp.rewards, order)[1]
         return [project @ to_coordinates @ np.asarray(each, float) @ to_states for each in matrices]
 
     # The linear part of ΠT has the blocks γΠ_J P, 2γΠ_M RP and γ²Π_M P.
-    project_value, project_moment = projection(value_columns), projection(moment_columns)
+    project_value, project_moment = map(projection, bases)
     (on_value,), (cross, on_moment) = operators(1, project_value), operators(2, project_moment)
     value_norm, moment_norm = _contracting_norm(on_value), _contracting_norm(on_moment)
     largest = max(
@@ -90,7 +93,7 @@ def moment_bound(mdp: Model, value_columns: Columns, moment_columns: Columns) ->
         lengths = np.linalg.norm(value_norm @ value), np.linalg.norm(moment_norm @ moment)
         return float(weight * lengths[0] + (1 - weight) * lengths[1])
 
-    return MomentBound(
+    result = MomentBound(
         modulus=largest + epsilon,
         weight=weight,
         bound=norm(value_residual, moment_residual) / (1 - largest - epsilon),
@@ -98,6 +101,7 @@ def moment_bound(mdp: Model, value_columns: Columns, moment_columns: Columns) ->
         value_norm=value_norm @ to_coordinates,
         moment_norm=moment_norm @ to_coordinates,
     )
+    return result, bases[0].doubtful | bases[1].doubtful
 
 
 def _contracting_norm(operator: Matrix) -> Matrix:
@@ -115,7 +119,8 @@ def _contracting_norm(operator: Matrix) -> Matrix:
         raise InputError(
             f"The projected Bellman operator has the spectral radius {radius:.3g} here, so it "
             "contracts in no norm, and there is no bound. The paper assumes that the data comes "
-            "from the target policy: leave out `behavior`, or bring it closer to `target`."
+            "from the target policy: leave out `behavior`, or bring it closer to `target`. If "
+            "episodes almost never end, use a discount below 1."
         )
     return np.linalg.cholesky(solve_discrete_lyapunov(operator.T, identity)).T
 
