@@ -60,7 +60,7 @@ def checked(
             f"or its equations are nearly singular. {first} the features or use fewer, merge the "
             "rarest states, or lower the discount.",
             TdjaxWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return result
 

@@ -67,7 +67,7 @@ def fixed_point(mdp: Model, lam: ArrayLike) -> exact.Fit:
     """The θ in the range of Π that solves Aθ = b."""
     basis, matrix, vector = _td_system(mdp, lam)
     solution, doubtful = basis.solve(matrix, vector)
-    return basis.weights @ solution.value, doubtful
+    return basis.weights @ solution, doubtful
 
 
 def margin(mdp: Model, lam: ArrayLike) -> tuple[Float[Array, ""], Bool[Array, ""]]:

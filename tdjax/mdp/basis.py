@@ -12,7 +12,7 @@ from jax.scipy.linalg import qr, solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from tdjax.mdp.chains import with_derivative_of
-from tdjax.numerics.linear import Solution, ridge_limit
+from tdjax.numerics.linear import ridge_limit
 from tdjax.numerics.precision import precise_jit
 
 # Dependent features differ from an exact combination by at most this many roundings.
@@ -64,12 +64,19 @@ class Basis(NamedTuple):
     used: Bool[Array, " feature"]
     doubtful: Bool[Array, ""]
 
+    @precise_jit
     def solve(
         self, matrix: Float[Array, "feature feature"], vector: Float[Array, " feature"]
-    ) -> tuple[Solution, Bool[Array, ""]]:
+    ) -> tuple[Float[Array, " feature"], Bool[Array, ""]]:
         """The coordinates that solve a system in this basis, and whether they are in doubt."""
-        solution = ridge_limit(matrix, vector)
-        return solution, self.doubtful | (solution.rank < self.used.sum(dtype=jnp.int32))
+        # In the units of the values, a rare state's equation is as large as any other. The
+        # condition number may be huge all the same, so it must not decide what counts as singular.
+        sizes = _or_one(jnp.abs(lax.stop_gradient(self.values)).max(0))
+        scaled = sizes[:, None] / sizes[None] * matrix + jnp.diag(~self.used).astype(matrix.dtype)
+        solution = jnp.linalg.solve(scaled, sizes * vector) / sizes
+        singular = ~jnp.isfinite(solution).all()
+        solution = jnp.where(singular, ridge_limit(matrix, vector).value, solution)
+        return solution, self.doubtful | singular
 
 
 def rarest_share(shares: Float[Array, " state"]) -> float:

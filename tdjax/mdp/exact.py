@@ -126,7 +126,7 @@ def fixed_point(mdp: Model, lam: ArrayLike) -> Fit:
     check_return_is_defined(mdp)
     (moves, rewards), basis = chain(mdp), visited_basis(mdp)
     solution, doubtful = basis.solve(*td_system(moves, mdp.discount, lam, rewards, basis))
-    return basis.weights @ solution.value, doubtful
+    return basis.weights @ solution, doubtful
 
 
 def ratios(mdp: Model) -> Float[Array, "state action"]:

@@ -104,14 +104,16 @@ def fit_moments(
             rewards = _rewards_of_order(mdp, mdp.rewards, fitted)
             matrix, vector = exact.td_system(moves, mdp.discount**k, lam, rewards, basis)
         solution, doubtful = basis.solve(matrix, vector)
-        fitted.append(basis.values @ solution.value)
+        fitted.append(basis.values @ solution)
         zeros = jnp.zeros(mdp.num_features, vector.dtype)
-        weights.append(zeros.at[chosen].set(basis.weights @ solution.value))
+        weights.append(zeros.at[chosen].set(basis.weights @ solution))
         # The estimate describes the system as a learner meets it, in the features themselves.
         features = basis.coordinates @ like(mdp.features[:, chosen], vector)
         matrices.append(features.T @ matrix @ features)
         condition = ridge_limit(matrices[-1], features.T @ vector).condition
-        reports.append((basis.used.sum(dtype=jnp.int32), condition, solution.unsolved, doubtful))
+        reports.append(
+            (basis.used.sum(dtype=jnp.int32), condition, doubtful & ~basis.doubtful, doubtful)
+        )
     ranks, conditions, unsolved, doubts = map(jnp.stack, zip(*reports))
     estimate = SolvedMoments(
         weights=weights[0],

@@ -26,7 +26,7 @@ def residual_limit(mdp: Model, lam: ArrayLike, weighting: str) -> exact.Fit:
         )
     basis, shares = exact.visited_basis(mdp), exact.visits(mdp, mdp.behavior)
     solution, doubtful = basis.solve(*_system(mdp, lam, weighting == "error", shares, basis.values))
-    return basis.weights @ solution.value, doubtful
+    return basis.weights @ solution, doubtful
 
 
 @precise_jit

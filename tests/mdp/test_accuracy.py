@@ -70,6 +70,13 @@ def test_rare_states_and_small_units_keep_their_digits_under_jit():
     close(error, np.sqrt(shares @ REWARDS**2), rtol=1e-5)
 
 
+def test_a_target_that_heads_for_the_states_that_the_behaviour_shuns():
+    moves = np.stack([queue(0.999)[0], queue(0.001)[0]], axis=1)
+    policies = {"target": [[0.9, 0.1]] * N, "behavior": [[0.05, 0.95]] * N}
+    mdp = td.FiniteMDP(moves, REWARDS, EYE, 0.9, **policies)
+    close(mdp.fixed_point(0.5), values(0.9 * moves[:, 0] + 0.1 * moves[:, 1]), atol=1e-5)
+
+
 def test_groups_of_rare_states_are_fitted_by_their_own_shares():
     (moves, shares), group = queue(1 / 64), STATES // 6
     mdp = td.FiniteMDP(moves, REWARDS, padded(np.random.default_rng(0).random((4, 4))[group]), 0.9)
