@@ -37,7 +37,7 @@ def _differences(first: Runs, second: Runs) -> Iterator[str]:
 def _task(runs: Runs) -> dict[str, str]:
     """The digests under the runs' one condition, which may have been selected with `.sel`."""
     keys = listed_attribute(runs.sweep, "problem_keys")
-    columns = {key: runs.keys.get(key, runs.sweep.coords.get(key, "")) for key in keys}
+    columns = {key: runs.keys[key] if key in runs.keys else runs.sweep.get(key, "") for key in keys}
     condition = {key: np.ravel(column)[0] for key, column in columns.items()}
     return digests_in(runs.sweep, "tasks").get(condition_name(condition), {})
 

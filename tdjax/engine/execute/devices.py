@@ -56,7 +56,7 @@ def merge_hosts(results: dict[str, np.ndarray], filled: np.ndarray) -> dict[str,
         by_host = np.asarray(process_allgather(filled))
         places = (by_host.argmax(0), *np.indices(filled.shape, sparse=True))
         results = {name: process_allgather(values)[places] for name, values in results.items()}
-        filled = by_host.any(0)
+        filled = np.any(by_host, 0)
     if not filled.all():
         raise InputError(
             f"{np.sum(~filled):,} of the sweep's {filled.size:,} runs were made by no process. "

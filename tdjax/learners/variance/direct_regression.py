@@ -16,6 +16,7 @@ from tdjax.learners.moments import SolvedEstimate, System, solve_moments
 from tdjax.learners.variance.columns import MomentLearner
 from tdjax.numerics.invalid import nan_unless
 from tdjax.numerics.precision import like
+from tdjax.numerics.varying import varying_alike
 
 # A visit in an unfinished episode has the return P + ΓG′, where P sums the discounted rewards so
 # far and Γ is the product of the discounts. The sums Σ φ Pᵃ Γᵇ for these (a, b) are enough to
@@ -142,7 +143,7 @@ def _look_ahead(reward: Array, discount: Array, ends: Array) -> tuple[Array, Arr
     if len(reward) == 1:
         return reward, discount, ends
     beyond = (jnp.zeros_like(reward[0]), jnp.ones_like(reward[0]), jnp.array(False))
-    return lax.scan(back, beyond, (reward, discount, ends), reverse=True)[1]
+    return lax.scan(back, varying_alike(beyond, reward), (reward, discount, ends), reverse=True)[1]
 
 
 def _extend(

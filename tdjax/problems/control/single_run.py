@@ -24,12 +24,12 @@ _PIECE = 2**15
 
 
 class Duration(NamedTuple):
-    """`count` steps, or that many episodes if there is a `limit` on the steps in one.
+    """`length` steps, or that many episodes if there is a `limit` on the steps in one.
 
     A run stops in an episode that reaches the limit. That return and the later ones are NaN.
     """
 
-    count: int
+    length: int
     limit: int | None
 
 
@@ -48,7 +48,7 @@ def run_traced(
 
     def goes_on(carry: tuple[AgentState, Array]) -> Bool[Array, ""]:
         state, ended = carry
-        return ~ended & (state.scores.episode_length < duration.limit)
+        return ~ended & (state.scores.episode_length < (duration.limit or 0))
 
     def step_of_episode(carry: tuple[AgentState, Array]) -> tuple[AgentState, Bool[Array, ""]]:
         state = next_step(carry[0])
@@ -60,8 +60,8 @@ def run_traced(
 
     start = widened(jax.tree.map(jnp.asarray, start), next_step)
     if duration.limit is None:
-        return loop.scan(step, None, start, stream.take(start.steps, duration.count)[1])
-    return loop.scan(episode, None, start, length=duration.count)
+        return loop.scan(step, None, start, stream.take(start.steps, duration.length)[1])
+    return loop.scan(episode, None, start, length=duration.length)
 
 
 class _Piece(NamedTuple):
@@ -83,7 +83,7 @@ def run_in_pieces(
     by_episodes, dtype = duration.limit is not None, start.scores.reward.dtype
     remedy = "Ask for fewer, or use td.sweep, which keeps only their average."
     check_room(
-        f"A record of {duration.count:,} rewards", 2 * duration.count * dtype.itemsize, remedy
+        f"A record of {duration.length:,} rewards", 2 * duration.length * dtype.itemsize, remedy
     )
 
     def first_noise(given: PyTree, state: AgentState) -> Noise:
@@ -118,7 +118,7 @@ def run_in_pieces(
 
     program = Program(advance, given, state, np.zeros(3, np.int32))
     call, pace = compiled(program), cached(("pace", program.fingerprint), Pace)
-    earned, done, limit = np.full(duration.count, np.nan, dtype), 0, duration.limit or 0
+    earned, done, limit = np.full(duration.length, np.nan, dtype), 0, duration.limit or 0
     while True:
         for _, steps in pace.stretches(_PIECE if by_episodes else min(_PIECE, len(earned) - done)):
             bounds = np.array([steps, min(_PIECE, len(earned) - done), limit], np.int32)
