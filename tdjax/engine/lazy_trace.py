@@ -219,7 +219,9 @@ def _merged(features: Sparse) -> Float[Array, " active"]:
 
 
 def _at(vector: Array, indices: Array) -> Array:
-    return vector.at[indices].get(mode="clip", wrap_negative_indices=False)
+    """This is `vector[indices]`, which takes five times as long to trace."""
+    axes = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(vector, lax.expand_dims(indices, [indices.ndim]), axes, (1,), mode="clip")
 
 
 def _set(vector: Array, indices: Array, values: Array) -> Array:

@@ -39,8 +39,7 @@ def run_traced(
     """The last state, and the reward of every step or the return of every episode."""
 
     def next_step(state: AgentState) -> AgentState:
-        noise = jax.tree.map(lambda rows: rows[0], stream.take(state.steps, 1)[1])
-        return agent.step(state, noise, traceless)
+        return agent.step(state, _next_noise(stream, state), traceless)
 
     def step(_: None, state: AgentState, noise: Noise) -> tuple[AgentState, Array]:
         state = agent.step(state, noise, traceless)
@@ -86,14 +85,17 @@ def run_in_pieces(
         f"A record of {duration.length:,} rewards", 2 * duration.length * dtype.itemsize, remedy
     )
 
-    def first_noise(given: PyTree, state: AgentState) -> Noise:
-        return jax.tree.map(lambda rows: rows[0], set_up(given)[1].take(state.steps, 1)[1])
+    def one_noise(given: PyTree, state: AgentState) -> Noise:
+        return _next_noise(set_up(given)[1], state)
 
     def step(given: PyTree, state: AgentState, noise: Noise) -> AgentState:
         return set_up(given)[0].step(state, noise, traceless)
 
-    state, noise = start, jax.eval_shape(first_noise, given, start)
-    while dtypes_of((stepping := Program(step, given, state, noise)).result) != dtypes_of(state):
+    state, drawing = start, Program(one_noise, given, start)
+    while True:  # It is traced again if a step widens the state, as from False to 2.
+        stepping = Program(step, given, state, drawing.result)
+        if dtypes_of(stepping.result) == dtypes_of(state):
+            break
         state = in_dtypes_of(state, stepping.result)
 
     def advance(given: PyTree, state: AgentState, bounds: Int[Array, " 3"]) -> _Piece:
@@ -116,8 +118,10 @@ def run_in_pieces(
         noise = set_up(given)[1].take(state.steps, _PIECE)[1]
         return loop.scan(unless_done, None, piece, noise, count=steps)[0]
 
-    program = Program(advance, given, state, np.zeros(3, np.int32))
-    call, pace = compiled(program), cached(("pace", program.fingerprint), Pace)
+    call, pace = cached(
+        ("control", drawing.fingerprint, stepping.fingerprint, by_episodes),
+        lambda: (compiled(Program(advance, given, state, np.zeros(3, np.int32))), Pace()),
+    )
     earned, done, limit = np.full(duration.length, np.nan, dtype), 0, duration.limit or 0
     while True:
         for _, steps in pace.stretches(_PIECE if by_episodes else min(_PIECE, len(earned) - done)):
@@ -127,3 +131,7 @@ def run_in_pieces(
             done += int(filled)
             if done == len(earned) or 0 < limit <= int(state.scores.episode_length):
                 return state, jax.device_put(earned)
+
+
+def _next_noise(stream: NoiseStream, state: AgentState) -> Noise:
+    return jax.tree.map(lambda rows: rows[0], stream.take(state.steps, 1)[1])
