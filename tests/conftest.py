@@ -1,5 +1,7 @@
 import gc
 import os
+import shutil
+import tempfile
 
 import hypothesis
 import jax
@@ -20,6 +22,18 @@ hypothesis.settings.load_profile("quick")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "float32: run with JAX's default precision")
+    if not hasattr(config, "workerinput"):
+        os.environ["TDJAX_TEST_CACHE"] = folder = tempfile.mkdtemp(prefix="tdjax-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    # What one worker has compiled, the others read. The folder is new, so nothing in it is stale.
+    jax.config.update("jax_compilation_cache_dir", os.environ["TDJAX_TEST_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # Writing pytest's deep stack into every operation takes a good part of lowering.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # Otherwise pytest and Python search gigabytes of programs for cycles as they exit.
 
 
 @pytest.fixture(autouse=True)

@@ -80,7 +80,7 @@ def checked_step(learner: Learner, before: State, after: State) -> State:
                 f"{type(learner).__name__}.step put floats where init put {old.dtype}. "
                 "Start that part of the state as a float, such as 0.0."
             )
-        if isinstance(new, jax.Array) and new.dtype == old.dtype and not new.weak_type:
+        if isinstance(new, jax.Array) and new.dtype == old.dtype and not jax.typeof(new).weak_type:
             return new
         dtype = wider(old, new)
         too_wide = is_float(old) and dtype.itemsize > precision.itemsize

@@ -25,8 +25,9 @@ def warn_of(doubts: Iterable[str], stacklevel: int) -> None:
 def shown(number: object) -> str:
     """A number for a message. One that is nearly whole gets all its digits: it is not 1."""
     exact = str(number).removesuffix(".0")
-    short = f"{float(exact):.12g}"
-    return exact if float(short).is_integer() else short
+    if "." not in exact or float(short := f"{float(exact):.12g}").is_integer():
+        return exact
+    return short
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
