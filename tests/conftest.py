@@ -1,11 +1,14 @@
 import gc
+import hashlib
 import os
-import shutil
-import tempfile
+from pathlib import Path
 
 import hypothesis
 import jax
 import pytest
+
+from tdjax.codegen import compiler
+from tdjax.engine.execute import xla
 
 os.environ["MPLBACKEND"] = "Agg"
 # Most of the tests' time is compiling. The fast path sets its own level, so it runs as shipped.
@@ -22,12 +25,14 @@ hypothesis.settings.load_profile("quick")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "float32: run with JAX's default precision")
-    if not hasattr(config, "workerinput"):
-        os.environ["TDJAX_TEST_CACHE"] = folder = tempfile.mkdtemp(prefix="tdjax-tests-")
-        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    # What one worker has compiled, the others read. The folder is new, so nothing in it is stale.
-    jax.config.update("jax_compilation_cache_dir", os.environ["TDJAX_TEST_CACHE"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if hasattr(config, "cache"):
+        # Workers, and later runs, read what one has compiled. An entry is found by its program, so
+        # only a change to how kernels are compiled could make it stale.
+        version = hashlib.sha256(Path(compiler.__file__).read_bytes()).hexdigest()[:16]
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir(f"jax-{version}")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # Setting a problem up is left to XLA, which need not optimise the tests' small problems.
+    xla._quick_options = lambda level, options=xla._quick_options: options(0)
     # Writing pytest's deep stack into every operation takes a good part of lowering.
     jax.config.update("jax_traceback_in_locations_limit", 0)
 

@@ -5,6 +5,7 @@ too, but every split is one more loop for XLA to compile.
 """
 
 import enum
+import functools
 import math
 
 import jax
@@ -85,8 +86,13 @@ def key_for(seed: Seed, use: Use) -> PRNGKeyArray:
 
 def uniforms(seed: Seed, use: Use, dtype: DTypeLike, *shapes: tuple[int, ...]) -> list[Array]:
     """An array of each shape, uniform on the open (0, 1). All dtypes agree up to rounding."""
+    return _uniforms(source(seed, use), dtype, shapes)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _uniforms(words: Source, dtype: DTypeLike, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:
     ends = np.cumsum([math.prod(shape) for shape in shapes])
-    pairs = step_uniforms(source(seed, use), Count.of(0), (int(ends[-1]) + 1) // 2, dtype)
+    pairs = step_uniforms(words, Count.of(0), (int(ends[-1]) + 1) // 2, dtype)
     parts = jnp.split(jnp.concatenate(pairs), ends)
     return [part.reshape(shape) for part, shape in zip(parts, shapes)]
 
@@ -97,6 +103,7 @@ def simplex(draws: Float[Array, "*rows outcome"]) -> Float[Array, "*rows outcome
     return gaps / gaps.sum(-1, keepdims=True)
 
 
+@functools.partial(jax.jit, static_argnums=(2, 3))
 def step_uniforms(
     words: Source, done: Count, steps: int, dtype: DTypeLike
 ) -> tuple[Float[Array, " steps"], Float[Array, " steps"]]:
@@ -105,6 +112,7 @@ def step_uniforms(
     return _to_unit(first, dtype), _to_unit(second, dtype)
 
 
+@functools.partial(jax.jit, static_argnums=2)
 def step_bits(words: Source, done: Count, steps: int) -> list[UInt32[Array, " steps"]]:
     counts = done.plus(jnp.arange(steps, dtype=jnp.uint32))
     return threefry2x32_p.bind(*(jnp.broadcast_to(word, (steps,)) for word in words), *counts)

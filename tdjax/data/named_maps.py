@@ -11,16 +11,15 @@ from tdjax import features
 from tdjax.data.batch_map import BatchMap, apply_map
 
 
-class _ScaledTiles(features.Tiles):
+def _scaled_tiles(x: Array, count: int, tilings: int) -> Array:
     """Tiles on the unit box, with the rounding that the weights in format 1 were fitted to."""
-
-    def __init__(self, inputs: int, counts: int, tilings: int) -> None:
-        super().__init__(0, 1, [counts] * inputs, tilings)
-
-    def _tiles_by_axis(self, x: Array, offsets: np.ndarray) -> list[Array]:
-        shifts = offsets / self.tilings
-        positions = (jnp.clip(x[:, axis, None], 0, 1) * n for axis, n in enumerate(self.counts))
-        return [(each + shift[None]).astype(jnp.int32) for each, shift in zip(positions, shifts)]
+    tiling = np.arange(tilings)[None]
+    indices = jnp.asarray(tiling)
+    for axis in range(x.shape[1]):
+        position = jnp.clip(x[:, axis, None], 0, 1) * count
+        position += tiling * (2 * axis + 1) % tilings / tilings
+        indices = indices * (count + 1) + jnp.minimum(position.astype(int), count)
+    return indices
 
 
 def named_map(
@@ -35,7 +34,7 @@ def named_map(
         "polynomial": lambda: features.Polynomial(inputs, size),
         "rbf": lambda: features.RadialBasis(0, 1, [size] * inputs),
         "tiles": lambda: features.Tiles(0, scales, size, tilings).indices,
-        "scaled tiles": lambda: _ScaledTiles(inputs, size, tilings).indices,
+        "scaled tiles": lambda: lambda x: _scaled_tiles(jnp.asarray(x), size, tilings),
         "fourier": lambda: features.RandomFourier(inputs, size, 1 / (2 * inputs)),
     }
     with jax.enable_x64(True):

@@ -1,11 +1,13 @@
 """Tile coding."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
 from typing import Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -61,32 +63,42 @@ class Tiles(IndexMap):
         check_num_features(self, self.size, "Use fewer tiles, axes or tilings.")
 
     def indices(self, x: Numbers) -> Int[Array, "*batch tiling"]:
-        x, tiling = as_points(x, len(self.counts)), np.arange(self.tilings, dtype=np.int32)
-        shape = np.array(self.counts, np.int32) + (self.tilings > 1)
-        strides = np.append(np.cumprod(shape[::-1])[::-1], 1).astype(np.int32)
-        indices = broadcastable(tiling * strides[0], x.astype(jnp.int32))
-        offsets = np.outer(self.shifts, tiling) % self.tilings
-        for axis, tiles in enumerate(self._tiles_by_axis(x, offsets)):
-            indices += jnp.minimum(tiles, shape[axis] - 1) * strides[axis + 1]
-        # NaN lies in no tile. It gets an index out of range, which is refused or becomes NaN again.
-        return jnp.where(jnp.isnan(x).any(-1, keepdims=True), self.size, indices)
+        x = as_points(x, len(self.counts))
+        return _indices(x, self.low, self.high, self.counts, self.tilings, self.shifts)
 
-    def _tiles_by_axis(
-        self, x: Float[Array, "*batch input"], offsets: Int[np.ndarray, "input tiling"]
-    ) -> list[Int[Array, "*batch tiling"]]:
-        """All tilings together cut an axis into intervals, and a tile is `tilings` of those."""
-        low, high = broadcastable(self.low, x), broadcastable(self.high, x)
-        intervals = broadcastable(np.array(self.counts) * self.tilings, x)
-        distance, width = (jnp.clip(x, low, high) - low) * intervals, high - low
-        # A bound such as 0.7 is rounded, which must not move a whole number off an edge.
-        is_rounded = (jnp.floor(low) != low) | (jnp.floor(high) != high)
-        slack = 2 * float(jnp.finfo(x.dtype).eps) * (abs(low) + abs(high)) * intervals
-        distance += jnp.where(is_rounded & (jnp.floor(x) == x), slack, 0)
-        # Compilers round a quotient in different ways, so products decide which side it is on.
-        nearest = jnp.floor(distance / width + 0.5)
-        interval = jnp.where(nearest * width > distance, nearest - 1, nearest).astype(jnp.int32)
-        shifted = (
-            interval[..., axis, None] + broadcastable(each, interval)
-            for axis, each in enumerate(offsets)
-        )
-        return [lax.div(each, jnp.int32(self.tilings)) for each in shifted]
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _indices(
+    x: Float[Array, "*batch input"],
+    low: Float[Array, " input"],
+    high: Float[Array, " input"],
+    counts: tuple[int, ...],
+    tilings: int,
+    shifts: tuple[int, ...],
+) -> Int[Array, "*batch tiling"]:
+    """All tilings together cut an axis into intervals, and a tile is `tilings` of those."""
+    interval = _interval(x, low, high, np.array(counts) * tilings)
+    tiling, shape = np.arange(tilings, dtype=np.int32), np.array(counts, np.int32) + (tilings > 1)
+    strides = np.append(np.cumprod(shape[::-1])[::-1], 1).astype(np.int32)
+    indices = broadcastable(tiling * strides[0], interval)
+    for axis, shift in enumerate(shifts):
+        shifted = interval[..., axis, None] + broadcastable(tiling * shift % tilings, interval)
+        tiles = jnp.minimum(lax.div(shifted, jnp.int32(tilings)), shape[axis] - 1)
+        indices += tiles * strides[axis + 1]
+    # NaN lies in no tile. It gets an index out of range, which is refused or becomes NaN again.
+    return jnp.where(jnp.isnan(x).any(-1, keepdims=True), tilings * strides[0], indices)
+
+
+def _interval(
+    x: Float[Array, "*batch input"], low: Array, high: Array, intervals: Int[np.ndarray, " input"]
+) -> Int[Array, "*batch input"]:
+    """Which of so many equal intervals each input lies in. `high` lies in one more."""
+    low, high, count = (broadcastable(each, x) for each in (low, high, intervals))
+    distance, width = (jnp.clip(x, low, high) - low) * count, high - low
+    # A bound such as 0.7 is rounded, which must not move a whole number off an edge.
+    is_rounded = (jnp.floor(low) != low) | (jnp.floor(high) != high)
+    slack = 2 * float(jnp.finfo(x.dtype).eps) * (abs(low) + abs(high)) * count
+    distance += jnp.where(is_rounded & (jnp.floor(x) == x), slack, 0)
+    # Compilers round a quotient in different ways, so products decide which side it is on.
+    nearest = jnp.floor(distance / width + 0.5)
+    return jnp.where(nearest * width > distance, nearest - 1, nearest).astype(jnp.int32)

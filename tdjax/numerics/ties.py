@@ -1,9 +1,11 @@
 """The greedy choice among values that may tie."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 
+@jax.jit
 def random_argmax(
     values: Float[Array, "*states action"], uniform: Float[Array, "*states"]
 ) -> Int[Array, "*states"]:

@@ -7,6 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from tdjax.numerics.precision import precise_jit
+
 Vector = Float[Array, " feature"]
 
 
@@ -47,6 +49,7 @@ class RoundingMonitor(NamedTuple):
             lost=change - (probed - self.probed),
         )
 
+    @precise_jit
     def rounding(self, inverse: Float[Array, "feature feature"]) -> Float[Array, ""]:
         """The larger of the relative error that the probe measures and the one to be expected."""
         probe = _probe(self.probed)
