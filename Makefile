@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL ?= $(BIN)/pip install
 
+# Without bytecode, each new process compiles JAX's source anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: survey test examples develop lint hooks docs package lowest bench figures
 
 # An earlier run is never replaced unless you ask: make survey ARGS=--overwrite

@@ -8,7 +8,6 @@ import jax
 import pytest
 
 from tdjax.codegen import compiler
-from tdjax.engine.execute import xla
 
 os.environ["MPLBACKEND"] = "Agg"
 # Most of the tests' time is compiling. The fast path sets its own level, so it runs as shipped.
@@ -31,8 +30,6 @@ def pytest_configure(config):
         version = hashlib.sha256(Path(compiler.__file__).read_bytes()).hexdigest()[:16]
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir(f"jax-{version}")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # Setting a problem up is left to XLA, which need not optimise the tests' small problems.
-    xla._quick_options = lambda level, options=xla._quick_options: options(0)
     # Writing pytest's deep stack into every operation takes a good part of lowering.
     jax.config.update("jax_traceback_in_locations_limit", 0)
 
