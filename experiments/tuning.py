@@ -17,7 +17,7 @@ GROUPS = {
     "On- and off-policy problems": ON_POLICY + OFF_POLICY,
     "Average-reward problems": ["process_average", "boyan_average"],
 }
-QUICK = {"only": [*ON_POLICY, "TD"], "steps": 20, "seeds": 4, "report.choose_on": 2}
+QUICK = {"only": [*ON_POLICY, "TD"], "steps": 500, "seeds": 4, "report.choose_on": 2}
 
 
 class Choice(NamedTuple):
