@@ -171,7 +171,8 @@ def _join_labels(sweeps: Sequence[xr.Dataset], key: str) -> np.ndarray:
     for column in (x.tolist() for x in columns):
         shortest = [min(spellings[rounded(x)], key=lambda x: len(str(x))) for x in column]
         joined += shortest if len(set(shortest)) == len(set(column)) else column
-    return np.array(joined, np.result_type(*(x for x in columns if x.dtype.kind == "f")))
+    # xarray rounds a query to the labels' precision, so a label in float32 must stay in it.
+    return np.array(joined, np.float32 if any(x.dtype == np.float32 for x in columns) else float)
 
 
 def _check_runs(fingerprints: Sequence[xr.Variable], dimensions: dict[str, _Dimension]) -> None:

@@ -47,6 +47,7 @@ def test_a_setting_that_nobody_ran_is_missing_until_it_is_added():
 def test_labels_in_float32_meet_those_in_float64():
     single = LATE.assign_coords(alpha=LATE["alpha"].astype(np.float32))
     np.testing.assert_array_equal(td.combine(EARLY, single)["error"], WHOLE["error"])
+    assert td.combine(LATE.sel(alpha=[0.2]), single).sel(alpha=0.1).sizes["seed"] == 2
 
 
 def test_listed_settings_are_matched_by_their_keys():
