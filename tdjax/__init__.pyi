@@ -7,10 +7,13 @@ from .core.learner import Learner as Learner
 from .core.learner import initial_weights as initial_weights
 from .core.problem import Problem as Problem
 from .core.problem import Stream as Stream
+from .core.requirements import Needs as Needs
+from .core.requirements import SparseForm as SparseForm
 from .core.sparse import Sparse as Sparse
 from .core.transition import ActionTransition as ActionTransition
 from .core.transition import Transition as Transition
 from .engine.run import fit as fit
+from .engine.run import record as record
 from .engine.run import run as run
 from .engine.sweep import sweep as sweep
 from .engine.sweep_arrays import sweep_arrays as sweep_arrays

@@ -95,7 +95,7 @@ class Compiles:
 
 def forced_plan(most, chunk):
     """A context in which a task has at most so many places on each axis, whatever was cached."""
-    from tdjax.engine.execute.plan import Plan
+    from tdjax.engine.drivers.plan import Plan
     from tdjax.engine.execute.prepared import PreparedSweep
 
     planned = PreparedSweep._planned

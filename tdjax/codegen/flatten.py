@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import AbstractValue, ShapedArray, Tracer
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import ArrayLike
 
-from tdjax.codegen.grammar import Block, Equation, Unsupported, Variable, needed
+from tdjax import graph
+from tdjax.codegen.grammar import Block, Equation, Unsupported, Variable
 from tdjax.codegen.reshapes import postpone_reshapes
 from tdjax.codegen.rewrites import REWRITES
 from tdjax.codegen.rules import RULES
@@ -30,7 +31,7 @@ def flatten(jaxpr: ClosedJaxpr | Jaxpr) -> Block:
     inputs = [_variable(each.aval) for each in getattr(jaxpr, "jaxpr", jaxpr).invars]
     flattener = _Flattener()
     outputs = flattener.inline(jaxpr, inputs)
-    equations = needed(postpone_reshapes(needed(flattener.equations, outputs)), outputs)
+    equations = graph.needed(postpone_reshapes(graph.needed(flattener.equations, outputs)), outputs)
     for equation in equations:
         _check(equation)
     return Block(inputs, equations, outputs)
@@ -44,18 +45,7 @@ class _Flattener:
         self._seen: dict[Hashable, list[Variable]] = {}
 
     def inline(self, closed: ClosedJaxpr | Jaxpr, inputs: Sequence[Variable]) -> list[Variable]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        known = dict(zip(jaxpr.invars, inputs, strict=True))
-        for name, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            known[name] = self._constant(value, name.aval)
-
-        def read(atom: Any) -> Variable:
-            return self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
-
-        for equation in jaxpr.eqns:
-            outputs = self._add(equation, [read(atom) for atom in equation.invars])
-            known.update(zip(equation.outvars, outputs, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+        return graph.inline(closed, inputs, self._constant, self._add)
 
     def _add(self, source: JaxprEqn, inputs: list[Variable]) -> list[Variable]:
         name, params = source.primitive.name, source.params

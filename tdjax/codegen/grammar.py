@@ -14,16 +14,14 @@ those axes is an integer, in which bit i stands for axis i.
 
 import functools
 import math
-import operator
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-Shape = tuple[int, ...]
-Axes = int
+from tdjax import graph
+from tdjax.graph import Axes, Shape, union
 
 # These only give another view of an array, and compute nothing.
 VIEWS = {"broadcast_in_dim", "squeeze", "slice", "transpose", "rev", "iota"}
@@ -63,17 +61,8 @@ class Equation:
 
     @property
     def work(self) -> int:
-        """About how many elements it computes or adds up."""
-        if self.name == "dot_general":
-            summed = self.params["dimension_numbers"][0][0]
-            return self.outputs[0].size * math.prod(self.inputs[0].shape[axis] for axis in summed)
-        if self.name.startswith(("reduce", "arg")):
-            return self.inputs[0].size
-        if self.name.startswith("scatter"):
-            return self.inputs[2].size
-        if self.name == "dynamic_update_slice":
-            return self.inputs[1].size
-        return max(output.size for output in self.outputs)
+        inputs, outputs = ([x.shape for x in each] for each in (self.inputs, self.outputs))
+        return graph.work(self.name, self.params, inputs, outputs)
 
 
 class Block(NamedTuple):
@@ -92,21 +81,11 @@ class Block(NamedTuple):
 
     def varies_over(self, axes: Sequence[Axes]) -> dict[Variable, Axes]:
         """The batch axes of every variable, given those of the inputs."""
-        found: dict[Variable, Axes] = defaultdict(int, zip(self.inputs, axes, strict=True))
-        for equation in self.equations:
-            together = union(found[each] for each in equation.inputs)
-            found.update(dict.fromkeys(equation.outputs, together))
-        return found
+        return graph.varies_over(self.equations, self.inputs, axes)
 
     def varies_when_repeated(self, axes: Sequence[Axes], carry: slice) -> dict[Variable, Axes]:
         """The same, when the first outputs return as the inputs `carry`, step after step."""
-        axes = list(axes)
-        while True:
-            found = self.varies_over(axes)
-            grown = [before | found[output] for before, output in zip(axes[carry], self.outputs)]
-            if grown == axes[carry]:
-                return found
-            axes[carry] = grown
+        return graph.varies_when_repeated(self.equations, self.inputs, self.outputs, axes, carry)
 
 
 class Loop(NamedTuple):
@@ -178,20 +157,6 @@ def _count_runs(sizes: Shape, axes: Axes) -> int:
     return math.prod(sizes[axis] for axis in members(axes))
 
 
-def union(sets: Iterable[Axes]) -> Axes:
-    return functools.reduce(operator.or_, sets, 0)
-
-
 def members(axes: Axes) -> list[int]:
     """The axes in a set, from the outermost to the innermost."""
     return [axis for axis in reversed(range(axes.bit_length())) if axes >> axis & 1]
-
-
-def needed(equations: Sequence[Equation], outputs: Iterable[Variable]) -> list[Equation]:
-    """The equations that the outputs depend on."""
-    live, kept = set(outputs), []
-    for equation in reversed(equations):
-        if live.intersection(equation.outputs):
-            live.update(equation.inputs)
-            kept.append(equation)
-    return kept[::-1]

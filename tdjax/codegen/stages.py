@@ -7,7 +7,8 @@ over. The *inner stage* then runs over those steps for one group of runs after a
 
 from typing import NamedTuple
 
-from tdjax.codegen.grammar import VIEWS, Axes, Block, Equation, Loop, Variable, needed
+from tdjax.codegen.grammar import VIEWS, Axes, Block, Equation, Loop, Variable
+from tdjax.graph import needed
 
 
 class Stage(NamedTuple):

@@ -22,23 +22,12 @@ class BlockLearner(Learner[State]):
 
     def step(self, state: State, transition: Transition) -> State:
         fields = (x if is_sparse(x) else jnp.asarray(x) for x in transition)
-        return self.step_block(state, jax.tree.map(lambda x: x[None], type(transition)(*fields)), 1)
+        return self.step_block(state, jax.tree.map(lambda x: x[None], transition._make(fields)), 1)
 
 
 def takes_blocks(learner: object) -> TypeGuard[BlockLearner]:
     """Whether the engine may call `step_block`. It may not if a subclass has overridden `step`."""
     return isinstance(learner, BlockLearner) and type(learner).step is BlockLearner.step
-
-
-def blanked(block: Transition, length: Int[ArrayLike, ""]) -> Transition:
-    """A dense block in which the steps after the first `length` are set to 0, with ρ = 1."""
-    real = jnp.arange(jnp.size(block.reward), dtype=jnp.int32) < length
-    return type(block)(
-        *(
-            jnp.where(real.reshape(-1, *[1] * (field.ndim - 1)), field, name == "rho")
-            for name, field in block._asdict().items()
-        )
-    )
 
 
 def block_traces(

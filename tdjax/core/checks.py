@@ -1,12 +1,16 @@
 """Checks of a user's arguments. A traced value passes, since it has no value to check yet."""
 
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from tdjax.core.errors import InputError, shown
 from tdjax.tracing.tracers import is_traced
+
+Converter = TypeVar("Converter", bound=Callable[..., object])
+CONVERTERS_OF_ONE_VALUE: list[Callable[..., object]] = []
 
 
 def check_range(
@@ -60,6 +64,13 @@ def _label_hint(value: object) -> str:
     return hint if isinstance(value, str) else ""
 
 
+def of_one_value(converter: Converter) -> Converter:
+    """Mark the converter of fields that hold one value each, so that an array there is refused."""
+    CONVERTERS_OF_ONE_VALUE.append(converter)
+    return converter
+
+
+@of_one_value
 def as_leaf(value: Any) -> Any:
     """Store Python and NumPy scalars as floats, so that 1 and 0.5 share a compiled program."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -1,18 +1,21 @@
 """Checks that a learner keeps its contract, with errors that tell its author what to change."""
 
+import dataclasses
 import inspect
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, DTypeLike, PyTree
+from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray, PyTree
 
+from tdjax.core.checks import CONVERTERS_OF_ONE_VALUE
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Learner, State
-from tdjax.core.requirements import inner_learners
+from tdjax.core.wrappers import inner_learners
 from tdjax.numerics.precision import cast, is_float, wider
 from tdjax.numerics.varying import varying_axes
 from tdjax.system.memory import SURELY_FITS, check_room
+from tdjax.tracing.static import freeze, is_numeric
 
 
 def check_learner(learner: object, source: str = "learner is") -> None:
@@ -25,31 +28,37 @@ def check_learner(learner: object, source: str = "learner is") -> None:
                 f"{source} a {type(learner).__name__}, which has no {method} method. Use a "
                 "learner such as td.TD(lam=0.5, alpha=0.1), or subclass td.Learner."
             )
-    if type(learner).__module__.startswith("tdjax."):  # A user's learner may hold arrays.
-        for name, value in vars(learner).items():
+    for field in dataclasses.fields(learner) if dataclasses.is_dataclass(learner) else ():
+        if field.metadata.get("converter") in CONVERTERS_OF_ONE_VALUE:
+            value = getattr(learner, field.name)
             if isinstance(value, list) or any(map(np.ndim, jax.tree.leaves(value))):
                 raise InputError(
-                    f"{type(learner).__name__}'s {name} holds several values, and a learner takes "
-                    "one. Use td.sweep, or jax.vmap, to try them all."
+                    f"{type(learner).__name__}'s {field.name} holds several values, and a learner "
+                    "takes one. Use td.sweep, or jax.vmap, to try them all."
                 )
     for inner in inner_learners(learner):
         check_learner(inner)
 
 
 def initial_state(
-    learner: Learner[State], num_features: int, dtype: DTypeLike, weights: ArrayLike | None = None
+    learner: Learner[State],
+    num_features: int,
+    dtype: DTypeLike,
+    weights: ArrayLike | None,
+    key: PRNGKeyArray,
 ) -> State:
     """Call `init`, which in a user's learner may lack the optional arguments."""
-    options: dict[str, PyTree] = {} if weights is None else {"weights": weights}
-    takes_dtype = "dtype" in inspect.signature(learner.init).parameters
+    named = inspect.signature(learner.init).parameters
+    options: dict[str, PyTree] = {n: x for n, x in (("dtype", dtype), ("key", key)) if n in named}
+    options |= {} if weights is None else {"weights": weights}
 
     def init() -> State:
-        if takes_dtype:
-            return learner.init(num_features, dtype=dtype, **options)
-        return cast(learner.init(num_features, **options), dtype)
+        state = learner.init(num_features, **options)
+        return state if "dtype" in named else cast(state, dtype)
 
     if num_features**2 * np.dtype(dtype).itemsize > SURELY_FITS:
-        size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(jax.eval_shape(init)))
+        arrays = jax.tree.leaves(jax.eval_shape(lambda: freeze(init())))
+        size = sum(x.size * x.dtype.itemsize for x in arrays)
         check_room(
             f"{type(learner).__name__} on {num_features:,} features",
             2 * size,  # A step holds the old state and the new.
@@ -58,13 +67,14 @@ def initial_state(
     return init()
 
 
-def checked_step(learner: Learner, before: State, after: State) -> State:
+def checked_step(learner: object, before: State, after: State) -> State:
     """`after`, in dtypes that also hold `before`. Their structures and shapes must be the same.
 
     Floats are no wider than the widest in `before`, which is the precision of the run.
     """
-    old, new = (jax.tree.map(jnp.shape, state) for state in (before, after))
-    if old != new:
+    old, new = (jax.tree.flatten(freeze(state)) for state in (before, after))
+    if old[1] != new[1] or list(map(np.shape, old[0])) != list(map(np.shape, new[0])):
+        old, new = (jax.tree.map(np.shape, state) for state in (before, after))
         raise InputError(
             f"{type(learner).__name__}.step turned a state shaped {old} into one shaped {new}. "
             "Return the same structure and shapes as init does."
@@ -73,8 +83,10 @@ def checked_step(learner: Learner, before: State, after: State) -> State:
     floats = [jnp.result_type(leaf) for leaf in jax.tree.leaves(before) if is_float(leaf)]
     precision = max([np.dtype(np.float32), *floats], key=lambda dtype: dtype.itemsize)
 
-    def widen(old: ArrayLike, new: ArrayLike) -> jax.Array:
-        old = jnp.asarray(old)
+    def widen(old: PyTree, new: PyTree) -> PyTree:
+        if not is_numeric(old):
+            return new
+        old = old if isinstance(old, jax.Array) else jnp.asarray(old)
         if is_float(new) and not is_float(old):
             raise InputError(
                 f"{type(learner).__name__}.step put floats where init put {old.dtype}. "

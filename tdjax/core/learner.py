@@ -3,34 +3,45 @@
 import abc
 import warnings
 from collections.abc import Mapping
-from typing import Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, DTypeLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, Int, PRNGKeyArray, PyTree
 
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError, TdjaxWarning, warn_of
-from tdjax.core.requirements import inner_learners
-from tdjax.core.sparse import Sparse, as_features
+from tdjax.core.requirements import Declared, Needs, SparseForm
+from tdjax.core.sparse import Features, Sparse, as_features, is_sparse
 from tdjax.core.transition import Transition
 from tdjax.numerics.precision import float_dtype, full_precision
+from tdjax.system.states import named_leaves
 from tdjax.tracing.tracers import is_traced
 
 State = TypeVar("State")
 AnEstimate = TypeVar("AnEstimate")
-Features = Float[ArrayLike, "*states feature"] | Sparse
 
 
 class Estimate(eqx.Module):
-    """A linear value function: `weights` is θ, and `value(features)` is φ·θ."""
+    """A linear value function: `weights` is θ, and `value(features)` is φ·θ.
+
+    An estimate of any other kind is a pytree with the method `value`, and needs no `weights`.
+    """
 
     weights: Float[Array, " feature"]
+    # Fields that describe the arithmetic, and so may differ between two equally good runs.
+    _diagnostics: ClassVar[tuple[str, ...]] = ()
 
     def value(self, features: Features) -> Float[Array, "*states"]:
         """The value of each state. The features may be `Sparse`."""
+        if is_sparse(features) and features.shape[-1:] == self.weights.shape:  # pyright: ignore[reportAttributeAccessIssue]
+            rows = as_features(features, self.weights.dtype)
+            return (rows.values * self._weights_at(rows.indices)).sum(-1)
         return predict(features, self.weights)
+
+    def _weights_at(self, indices: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.asarray(self.weights).at[indices].get(mode="clip", wrap_negative_indices=False)
 
     @classmethod
     def _doubts(cls, arrays: Mapping[str, ArrayLike], learner: str) -> list[str]:
@@ -45,11 +56,30 @@ def is_linear(estimate: Estimate) -> bool:
     return getattr(estimate.value, "__func__", None) is Estimate.value
 
 
+def is_estimate(given: object) -> bool:
+    return hasattr(given, "weights") or callable(getattr(given, "value", None))
+
+
+def arrays_of(estimate: Estimate) -> dict[str, Array]:
+    """An estimate's public arrays, by their paths, as in "weights" or "network.layers.0.bias"."""
+    own = (
+        {"weights": estimate.weights}
+        if isinstance(getattr(estimate, "weights", None), Array)
+        else {}
+    )
+    return own | named_leaves(estimate)
+
+
 def as_estimate(given: PyTree, dtype: DTypeLike, num_features: int) -> Estimate:
     """An estimate as it is, or one from weights, which may be those of one run of a sweep."""
     if hasattr(given, "data_vars"):
+        if "weights" not in given:
+            raise InputError(
+                "This result has no weights, since its estimates are not linear. Rebuild one with "
+                "td.load(run, like=estimate), where `run` is one setting and one seed of it."
+            )
         given = given["weights"]
-    if hasattr(given, "weights"):
+    if is_estimate(given) and not hasattr(given, "coords"):
         return given
     if hasattr(given, "coords"):
         if kind := given.attrs.get("valued_by"):
@@ -123,6 +153,12 @@ class Learner(eqx.Module, Generic[State]):
     For a type checker, name the state's class, as in `td.Learner[MyState]`.
     """
 
+    needs: ClassVar[Needs] = Needs()
+    corrects_off_policy = Declared()
+    waits_for = Declared()
+    needs_target_prob = Declared()
+    takes_sparse = Declared()
+
     @abc.abstractmethod
     def init(
         self,
@@ -130,6 +166,7 @@ class Learner(eqx.Module, Generic[State]):
         *,
         weights: Float[ArrayLike, " feature"] | None = None,
         dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> State:
         """The state before any data.
 
@@ -137,6 +174,8 @@ class Learner(eqx.Module, Generic[State]):
             num_features: the length of a feature vector.
             weights: a warm start. The default is zeros.
             dtype: the precision of the state.
+            key: a random key, which differs from seed to seed. It is given only to an `init` that
+                names it. To draw numbers in `step`, keep the key in the state.
         """
 
     @abc.abstractmethod
@@ -152,10 +191,12 @@ class Learner(eqx.Module, Generic[State]):
             )
         return Estimate(weights)
 
-    @property
-    def needs_target_prob(self) -> bool:
-        """Whether `step` needs π(a|s). By default it does if a learner that it holds does."""
-        return any(getattr(each, "needs_target_prob", False) for each in inner_learners(self))
+    def sparse_form(self) -> SparseForm | None:
+        """What `step` promises about `Sparse` features. With None, it is given dense ones.
+
+        A subclass with its own `init`, `step` or `terms` does not inherit the answer.
+        """
+        return None
 
 
 def initial_weights(

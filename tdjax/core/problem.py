@@ -1,6 +1,8 @@
 """The contract between a problem and the sweep engine."""
 
 import abc
+import functools
+import inspect
 from collections.abc import Callable, Mapping
 from typing import ClassVar, NamedTuple
 
@@ -8,17 +10,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from tdjax.core.checks import check_count
 from tdjax.core.contract import initial_state, refuse_varying
 from tdjax.core.errors import InputError, check_choice
-from tdjax.core.learner import Estimate, Learner, as_estimate
+from tdjax.core.learner import Estimate, Learner, as_estimate, is_linear, values_of
+from tdjax.core.process import Prediction, Process, RewardScale, Step
 from tdjax.core.random import Seed, as_seed
 from tdjax.core.sizes import make_size_static
-from tdjax.core.sparse import is_sparse
-from tdjax.core.stepping import take_step
-from tdjax.core.transition import ActionTransition, Transition, ends_episode, with_scalars_repeated
+from tdjax.core.sparse import Features, as_features, dense
+from tdjax.core.transition import (
+    ActionTransition,
+    Transition,
+    is_transition,
+    with_scalars_repeated,
+    without,
+)
 from tdjax.numerics.precision import float_dtype, full_precision
 from tdjax.tracing.retrace import call_compiled
 
@@ -27,14 +35,15 @@ Weights = Float[Array, " feature"] | None
 
 # A run whose predictions exceed every true and initial value by this factor has diverged.
 BLOW_UP = 1e3
-_TRANSITIONS = (Transition, ActionTransition)
+# The predictions that are judged so are those for this many states, unless a problem knows all.
+SAMPLED_STATES, _SAMPLED_FEATURES = 128, 2**17
 
 
 class NamedMetric(NamedTuple):
     """All that a sweep needs to know about a metric.
 
     Attributes:
-        function: from (estimate, problem) to one number.
+        function: from (estimate, problem), and perhaps the step, to one number.
         goal: whether the best score is the "min" or the "max".
         variable: the name of the score in a sweep's result.
         on_curve: what a curve over steps shows instead, if one step's score is too noisy to read.
@@ -43,6 +52,7 @@ class NamedMetric(NamedTuple):
         either_goal: whether the user may ask for the other goal.
         survives_divergence: whether a diverged run keeps its score.
         undefined_when: when the metric has no value, and so holds NaN.
+        if_all_equal: what to suggest if every setting gets the same score.
     """
 
     function: Metric
@@ -54,6 +64,7 @@ class NamedMetric(NamedTuple):
     either_goal: bool = False
     survives_divergence: bool = False
     undefined_when: str | None = None
+    if_all_equal: str | None = None
 
 
 class Stream(eqx.Module):
@@ -72,6 +83,11 @@ class Stream(eqx.Module):
         A scalar field stands for every step. The transitions of a run must not depend on how it is
         cut into pieces, so keep any random key in the cursor.
         """
+
+    @property
+    def row_in_place(self) -> Int[Array, ""] | None:
+        """If it only replays a row of `Problem.recorded_steps`, which a loop can read in place."""
+        return None
 
 
 class Problem(eqx.Module):
@@ -102,7 +118,7 @@ class Problem(eqx.Module):
     def sample(self, steps: int, seed: Seed = 0, *, target_prob: bool = False) -> PyTree:
         """The first `steps` transitions that `seed` sees, here and in every sweep.
 
-        With `target_prob` they are `ActionTransition`s.
+        They have the field `target_prob`, π(a|s), only if it is asked for.
         """
         steps = check_count("steps", steps)
         refuse_varying((self, seed), "sample")
@@ -114,8 +130,7 @@ class Problem(eqx.Module):
 
         cursor, items = call_compiled(first_steps, self, as_seed(seed))
         self.check_cursor(cursor)
-        plain = isinstance(items, ActionTransition) and not target_prob
-        return Transition(*items[:6]) if plain else items
+        return without(items, "target_prob") if is_transition(items) and not target_prob else items
 
     def score(self, estimate: Estimate | ArrayLike, metric: str | None = None) -> Float[Array, ""]:
         """How good an estimate, or a vector of weights, is by one of the problem's metrics."""
@@ -132,7 +147,7 @@ class Problem(eqx.Module):
         name = metric or self.default_metric(estimate)
         check_choice("metric", name, self.metrics)
         with full_precision():
-            return self.metrics[str(name)](estimate, self)
+            return call_metric(self.metrics[str(name)], estimate, self, None)
 
     @property
     def num_features(self) -> int:
@@ -186,43 +201,71 @@ class Problem(eqx.Module):
     def check(self, learner: Learner) -> None:
         """Raise if `learner` cannot run here. It is called once, with concrete values."""
 
-    def check_result(self, arrays: Mapping[str, np.ndarray]) -> None:
-        """Raise if some runs of a sweep show a fault. `arrays` has all their estimates' fields."""
+    def check_fault(self, fault: PyTree) -> None:
+        """Raise for what `Step.fault` has noted. Its arrays may lead with the axes of a batch."""
 
     def check_cursor(self, cursor: PyTree) -> None:
         """Raise if a stream has noted a fault in its cursor. A sweep asks when a run diverges."""
 
-    def has_sparse_features(self, item: PyTree) -> bool:
-        """Whether the learner is given `Sparse` features in a step on such an `item`."""
-        return type(self).step is Problem.step and is_sparse(item.features)
+    @property
+    def recorded_steps(self) -> Transition | None:
+        """All its transitions, with the axes (seed, step), if they are fixed beforehand."""
+        return None
 
-    def ends_episode(self, state: PyTree, item: PyTree) -> Bool[Array, ""]:
-        """Whether the step on `item`, which has just given `state`, ended an episode."""
-        if not hasattr(item, "discount"):
-            raise InputError(
-                f"{type(self).__name__} does not say where its episodes end. Count steps= instead, "
-                "or give its class an ends_episode method."
-            )
-        return ends_episode(item)
+    def check_length(self, seeds: np.ndarray, length: int, unit: str, draws: bool) -> None:
+        """Raise unless each seed has so many steps or episodes, and its run differs from the rest.
 
-    def init(self, learner: Learner, weights: Weights, seed: Seed) -> PyTree:
-        return initial_state(learner, self.num_features, self.dtype, weights)
+        Args:
+            draws: whether the learner or its first weights differ from seed to seed.
+        """
 
-    def step(
-        self, learner: Learner, state: PyTree, item: PyTree, traceless: bool = False
-    ) -> PyTree:
-        """`traceless` says that the learner's λ is 0 in every setting."""
-        return take_step(learner, state, item, traceless)
+    def make_process(self, learner: Learner, weights: Weights, seed: Seed) -> Process:
+        """What the engine runs. By default the learner is handed the stream's transitions."""
+        first_state = functools.partial(
+            initial_state, learner, self.num_features, self.dtype, weights
+        )
+        return Prediction(learner, first_state, self.dtype)
 
-    def estimate(self, learner: Learner, state: PyTree) -> Estimate:
-        estimate = learner.estimate(state)
-        if not hasattr(estimate, "weights"):
-            raise InputError(f"{type(learner).__name__}.estimate must return td.Estimate(weights).")
-        return estimate
+    def blew_up(
+        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
+    ) -> Bool[Array, ""]:
+        """Whether a finite estimate, started from `weights`, is too large to mean anything.
 
-    def blew_up(self, estimate: Estimate, weights: Weights, seed: Seed) -> Bool[Array, ""]:
-        """Whether a finite estimate, started from `weights`, is too large to mean anything."""
-        return jnp.array(False)
+        By default its values in the run's first states are compared with the rewards up to `step`.
+        """
+        stream = self.stream(seed)
+        states = min(SAMPLED_STATES, max(4, _SAMPLED_FEATURES // self.num_features))
+        items = checked_take(self, stream, stream.start, states)[1]
+        if step is None or not (is_transition(items) and isinstance(step.progress, RewardScale)):
+            return jnp.array(False)
+        bound = step.progress.largest_value(step.taken)
+        features = as_features(items.features, self.dtype)
+        try:
+            return predictions_exceed_bound(estimate, weights, features, bound)
+        except (InputError, TypeError, ValueError):
+            return jnp.array(False)  # The learner has features of its own, which only it can read.
+
+
+def takes_step(metric: Metric) -> bool:
+    return _count_required(metric) >= 3
+
+
+def call_metric(metric: Metric, estimate: Estimate, truth: PyTree, step: Step | None) -> Array:
+    """A metric is given as many of the three as it requires."""
+    if takes_step(metric) and step is None:
+        raise InputError(
+            "This metric reads the step, which an estimate alone does not have. Give it to "
+            "td.sweep, or use td.record."
+        )
+    return metric(*(estimate, truth, step)[: _count_required(metric) or 2])
+
+
+def _count_required(function: Metric) -> int:
+    """The number of arguments without a default, or 0 if it takes any number."""
+    every = inspect.signature(function).parameters.values()
+    if any(each.kind == each.VAR_POSITIONAL for each in every):
+        return 0
+    return sum(each.default is each.empty and each.kind != each.VAR_KEYWORD for each in every)
 
 
 def checked_take(
@@ -232,15 +275,19 @@ def checked_take(
     name, taken = f"{type(stream).__name__}.take", stream.take(cursor, steps)
     if not (isinstance(taken, tuple) and len(taken) == 2):
         raise InputError(f"{name} must return a pair: the next cursor, and a td.Transition.")
-    after, items = taken[0], with_scalars_repeated(taken[1], steps, problem.dtype)
+    after, items = taken
     old, new = (jax.tree.map(jnp.shape, each) for each in (cursor, after))
     if old != new:
         raise InputError(
             f"{name} turned a cursor of shape {old} into one of shape {new}. Return the same "
             "structure and shapes as `start` has."
         )
-    for field, value in items._asdict().items() if isinstance(items, _TRANSITIONS) else ():
-        wanted = (steps, problem.num_features) if field.endswith("features") else (steps,)
+    if not is_transition(items):
+        return after, items
+    items = with_scalars_repeated(items, steps, problem.dtype)
+    for field, value in items._asdict().items():
+        wanted = (steps, *np.shape(value)[1:] * (field not in ActionTransition._fields))
+        wanted += (problem.num_features,) * (field in ("features", "next_features"))
         if np.shape(value) != wanted:
             raise InputError(
                 f"{name} was asked for {steps} steps, and returned {field} of shape "
@@ -249,10 +296,20 @@ def checked_take(
     return after, items
 
 
-def beyond(
-    estimate: Estimate, weights: Weights, features: Array, largest_value: Array
+def predictions_exceed_bound(
+    estimate: Estimate, weights: Weights, features: Features, largest_value: Array
 ) -> Bool[Array, ""]:
-    """Whether predictions on `features` are `BLOW_UP` times any true or initial value."""
+    """Whether predictions on `features` are NaN, or `BLOW_UP` times any true or initial value."""
     if weights is not None:
         largest_value = jnp.maximum(largest_value, jnp.abs(features @ weights).max())
-    return jnp.abs(estimate.value(features)).max() > BLOW_UP * largest_value
+    if is_linear(estimate):
+        values = Estimate(estimate.weights).value(features)
+    else:
+        values = values_of(estimate, dense(features, largest_value.dtype))
+    return exceeds_bound(values, largest_value)
+
+
+def exceeds_bound(values: Array, largest_value: Array) -> Bool[Array, ""]:
+    # With no rewards at all, a learner that starts from random values has still not diverged.
+    largest, bound = jnp.abs(values).max(), jnp.where(largest_value == 0, 1, largest_value)
+    return (largest > BLOW_UP * bound) | jnp.isnan(largest)

@@ -33,6 +33,7 @@ class Use(enum.IntEnum):
     RESTARTS = 4
     WEIGHTS = 5
     FEATURES = 6
+    LEARNER = 7
 
 
 def is_raw_key(value: object) -> bool:
@@ -76,6 +77,8 @@ def source(seed: Seed, use: Use) -> Source:
     seed = as_seed(seed)
     if is_key(seed):
         return jax.random.bits(jax.random.fold_in(seed, int(use)), (2,), jnp.uint32)
+    if not is_traced(seed):
+        return jax.device_put(np.array([seed, use], np.uint32))
     return jnp.stack([jnp.asarray(seed, jnp.uint32), jnp.uint32(int(use))])
 
 

@@ -1,37 +1,123 @@
-"""Checks that refuse data which a learner cannot use.
+"""What a learner declares about itself, and the checks that refuse data which it cannot use."""
 
-A learner states its needs in optional attributes:
-    corrects_off_policy: false if every ratio must be 1.
-    off_policy_twin: the learner to suggest when a ratio is not 1.
-    waits_for: "an episode's end" or "a termination", if it learns nothing before one.
-    needs_target_prob: true if it must be given an `ActionTransition`.
-    averages_rewards: true if its reward rate is the mean of the rewards that it is given.
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple
 
-A learner that holds others has their needs too, except where its own class states the attribute.
-"""
-
-from collections.abc import Iterator
-
-import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from tdjax.core.errors import InputError
 from tdjax.core.transition import Transition, refuse_rows
+from tdjax.core.wrappers import inner_learners
 from tdjax.tracing.tracers import is_traced
 
 RATIO_ROUNDING = 1e-5
+_METHODS_OF_A_RULE = {"init", "step", "terms"}
 
 
-def inner_learners(learner: object) -> list[object]:
-    """The learners in this one's fields, including those inside tuples, lists and dicts."""
+class Needs(NamedTuple):
+    """What a learner requires of its data. Its class states this as `needs = td.Needs(...)`.
 
-    def is_learner(part: object) -> bool:
-        return all(callable(getattr(part, name, None)) for name in ("init", "step", "estimate"))
+    What is left at None is inherited from the class's bases, and then from the learners that it
+    holds. A class may also set any of these as an attribute of its own.
 
-    fields = learner if isinstance(learner, tuple) else getattr(learner, "__dict__", {}).values()
-    parts = jax.tree.leaves(list(fields), is_learner)
-    return [part for part in parts if is_learner(part) and not isinstance(part, type)]
+    Attributes:
+        corrects_off_policy: false if every ratio must be 1.
+        off_policy_twin: the learner to suggest when a ratio is not 1.
+        waits_for: what it learns nothing before, so that data without one is refused.
+        needs_target_prob: true if its transitions must have `target_prob`.
+        averages_rewards: true if its reward rate is the mean of the rewards that it is given.
+    """
+
+    corrects_off_policy: bool | None = None
+    off_policy_twin: str | None = None
+    waits_for: Literal["an episode's end", "a termination"] | None = None
+    needs_target_prob: bool | None = None
+    averages_rewards: bool | None = None
+
+
+_USUAL = Needs(True, "an off-policy learner such as LSTD", None, False, False)
+
+
+class SparseForm(NamedTuple):
+    """A learner's promise that its `step` works on `Sparse` features, and what else holds for it.
+
+    With no arguments, it says that `step` only adds, scales and takes inner products of features.
+    A step then costs by the active features if the learner has no trace. The arguments extend
+    that to one that has. They are not checked, so compare a run with one on dense features.
+
+    Attributes:
+        trace: a function from the state to its trace, or to a tuple of its traces.
+        weights: a function from the state to θ. Give it if θ and one trace are the state's only
+            vectors, if features enter an inner product only with those two, and if, where a
+            feature is 0, a step only scales the trace and adds a multiple of it to θ.
+        lam: λ. Give it if a step multiplies the old traces by 0 when this is 0.
+        replacing: true if the trace takes a maximum with the features, in place of their sum.
+    """
+
+    trace: Callable[[PyTree], PyTree] | None = None
+    weights: Callable[[PyTree], Array] | None = None
+    lam: ArrayLike | None = None
+    replacing: bool = False
+
+
+class Declared:
+    """An attribute that a learner may set. If it does not, reading it gives what is in force."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, learner: object, kind: type) -> Any:
+        if self._name == "takes_sparse":
+            return learner is not None and sparse_form_of(learner) is not None
+        return _unusual(learner or kind, self._name)[1]
+
+
+def needs_of(learner: object) -> Needs:
+    """The needs that are in force, with nothing left open."""
+    return Needs._make(_unusual(learner, name)[1] for name in Needs._fields)
+
+
+def sparse_form_of(learner: object) -> SparseForm | None:
+    """A subclass that changes the rule does not inherit the promises about the old one."""
+    takes_sparse = next(_set_by(learner, "takes_sparse"), None)
+    if takes_sparse is not None and not takes_sparse:
+        return None
+    for kind in type(learner).__mro__:
+        if "sparse_form" in vars(kind) and (form := getattr(learner, "sparse_form")()):  # noqa: B009
+            if not isinstance(form, SparseForm):
+                raise InputError(f"{kind.__name__}.sparse_form must return a td.SparseForm.")
+            return form
+        if _METHODS_OF_A_RULE & vars(kind).keys():
+            break
+    return SparseForm() if takes_sparse else None
+
+
+def _set_by(learner: object, name: str) -> Iterator[Any]:
+    """What a learner or a class sets a name to, directly or in `needs`. The nearest comes first."""
+    instance, kind = (None, learner) if isinstance(learner, type) else (learner, type(learner))
+    for owner in (instance, *kind.__mro__):
+        members = getattr(owner, "__dict__", {})
+        for key in (name, "needs"):
+            if key not in members or isinstance(value := members[key], Declared):
+                continue
+            value = value.__get__(instance, kind) if isinstance(value, property) else value
+            if key == name:
+                yield value
+            elif isinstance(value, Needs) and getattr(value, name, None) is not None:
+                yield getattr(value, name)
+
+
+def _unusual(learner: object, name: str) -> tuple[object, Any]:
+    """The learner, or else the first one inside it, that has an unusual need, and that need."""
+    usual = getattr(_USUAL, name)
+    for value in _set_by(learner, name):
+        return learner, value
+    inner = [] if isinstance(learner, type) else inner_learners(learner)
+    found = (_unusual(each, name) for each in inner)
+    # Data that suits a learner which waits for a termination suits one that waits for an end.
+    found = sorted(found, key=lambda each: (each[1] == usual, each[1] != "a termination"))
+    return found[0] if found and found[0][1] != usual else (learner, usual)
 
 
 def check_data(learner: object, data: Transition, whole: bool = True) -> None:
@@ -40,46 +126,47 @@ def check_data(learner: object, data: Transition, whole: bool = True) -> None:
     `whole` is false for a piece of a longer run, which need not contain an episode's end.
     """
     check_ratios(learner, data.rho)
-    for waiting in _waiting(learner):
-        if is_traced((data.discount, data.last)):
-            return
-        discount, last = np.asarray(data.discount), np.asarray(data.last)
-        if _waits_for(waiting) == "a termination":
-            remedy = (
-                f"That episode is cut off, so its return is unknown, and {type(waiting).__name__} "
-                "does not bootstrap. Use VarianceLSTD."
-            )
-            refuse_rows("last", last, last & (discount > 0), remedy)
-        if whole and not (last | (discount == 0)).any():
-            refuse_endless(waiting)
+    waiting, waits_for = _unusual(learner, "waits_for")
+    if not waits_for or is_traced((data.discount, data.last)):
+        return
+    discount, last = np.asarray(data.discount), np.asarray(data.last)
+    if waits_for == "a termination":
+        remedy = (
+            f"That episode is cut off, so its return is unknown, and {type(waiting).__name__} "
+            "does not bootstrap. Use VarianceLSTD."
+        )
+        refuse_rows("last", last, last & (discount > 0), remedy)
+    if whole and not (last | (discount == 0)).any():
+        refuse_endless(waiting)
 
 
 def refuse_endless(learner: object) -> None:
-    for waiting in _waiting(learner):
+    waiting, waits_for = _unusual(learner, "waits_for")
+    if waits_for:
         raise InputError(
-            f"This {type(waiting).__name__} learns only at {_waits_for(waiting)}, and the data has "
-            "none. Use VarianceLSTD, or VarianceTD with per='step'."
+            f"This {type(waiting).__name__} learns only at {waits_for}, and the data has none. "
+            "Use VarianceLSTD, or VarianceTD with per='step'."
         )
 
 
 def refuse_truncation(learner: object, cause: str) -> None:
-    for waiting in _waiting(learner):
-        if getattr(waiting, "waits_for", None) == "a termination":
-            raise InputError(
-                f"{cause} cuts episodes off, so their returns are unknown, and "
-                f"{type(waiting).__name__} does not bootstrap. Use VarianceLSTD."
-            )
+    waiting, waits_for = _unusual(learner, "waits_for")
+    if waits_for == "a termination":
+        raise InputError(
+            f"{cause} cuts episodes off, so their returns are unknown, and "
+            f"{type(waiting).__name__} does not bootstrap. Use VarianceLSTD."
+        )
 
 
 def refuse_greedy_target(learner: object) -> None:
-    for each in _deciding(learner, "averages_rewards"):
-        if getattr(each, "averages_rewards", False):
-            raise InputError(
-                f"{type(each).__name__} learns the reward rate of the policy that explores, so "
-                "with target='greedy' its action values grow without bound. For average-reward "
-                "Q-learning use td.CenteredTD with discount=1, or keep this learner and use "
-                "target='sampled' or 'expected'."
-            )
+    averaging, averages_rewards = _unusual(learner, "averages_rewards")
+    if averages_rewards:
+        raise InputError(
+            f"{type(averaging).__name__} learns the reward rate of the policy that explores, so "
+            "with target='greedy' its action values grow without bound. For average-reward "
+            "Q-learning use td.CenteredTD with discount=1, or keep this learner and use "
+            "target='sampled' or 'expected'."
+        )
 
 
 def check_ratios(learner: object, rho: ArrayLike) -> None:
@@ -95,35 +182,16 @@ def refuse_off_policy(learner: object, cause: str) -> None:
 
 def _on_policy_remedy(learner: object) -> str | None:
     """The error message for ratios other than 1, or None if the learner can use them."""
-    for each in _deciding(learner, "corrects_off_policy"):
-        if getattr(each, "corrects_off_policy", True):
-            continue
-        twin = getattr(each, "off_policy_twin", "an off-policy learner such as LSTD")
-        remedy = (
-            f"{type(each).__name__} learns on-policy and does not correct for ratios. Give it data "
-            f"from the policy to evaluate, or use {twin}."
+    on_policy, corrects_off_policy = _unusual(learner, "corrects_off_policy")
+    if corrects_off_policy:
+        return None
+    remedy = (
+        f"{type(on_policy).__name__} learns on-policy and does not correct for ratios. Give it "
+        f"data from the policy to evaluate, or use {needs_of(on_policy).off_policy_twin}."
+    )
+    if on_policy is not learner:
+        remedy += (
+            f" If the {type(learner).__name__} around it applies the ratios itself, set "
+            "corrects_off_policy = True on that class."
         )
-        if each is not learner:
-            remedy += (
-                f" If the {type(learner).__name__} around it applies the ratios itself, set "
-                "corrects_off_policy = True on that class."
-            )
-        return remedy
-    return None
-
-
-def _waiting(learner: object) -> list[object]:
-    return [each for each in _deciding(learner, "waits_for") if _waits_for(each)]
-
-
-def _waits_for(learner: object) -> str | None:
-    return getattr(learner, "waits_for", None)
-
-
-def _deciding(learner: object, attribute: str) -> Iterator[object]:
-    """The learner, and then those inside it, unless the user's own class sets `attribute`."""
-    yield learner
-    own = (kind for kind in type(learner).__mro__ if not kind.__module__.startswith("tdjax."))
-    if not any(attribute in getattr(each, "__dict__", ()) for each in (learner, *own)):
-        for inner in inner_learners(learner):
-            yield from _deciding(inner, attribute)
+    return remedy

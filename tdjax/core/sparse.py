@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, DTypeLike, Float, Int
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, Int
 
 from tdjax.numerics.invalid import nan_unless
 
@@ -89,6 +89,9 @@ class Sparse(eqx.Module):
             shared = self.indices[:, None] == other.indices[None]
             return jnp.where(shared, jnp.outer(self._values, other._values), 0).sum()
         return (self._values * other[self.indices]).sum(-1)
+
+
+Features = Float[ArrayLike, "*steps feature"] | Sparse
 
 
 def is_sparse(value: Any) -> bool:

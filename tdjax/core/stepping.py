@@ -1,59 +1,84 @@
-"""How the engine hands one transition to a learner."""
+"""How a process hands one transition to a learner."""
 
-from typing import Any
+import contextlib
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import PyTree
 
 from tdjax.core.contract import checked_step
-from tdjax.core.sparse import Sparse, is_sparse
-from tdjax.core.transition import Transition, densified, with_ends_marked
-from tdjax.tracing.tracers import is_traced
+from tdjax.core.errors import InputError
+from tdjax.core.learner import Learner, State
+from tdjax.core.requirements import needs_of, sparse_form_of
+from tdjax.core.sparse import is_sparse
+from tdjax.core.transition import ActionTransition, Transition, densified, further_fields, without
+from tdjax.core.wrappers import StandIn, inner_learners, with_inner_learners
 
 # With fewer features than this, a dense step in one native loop is the quicker.
 FEWEST_SPARSE = 512
-_METHODS_OF_A_RULE = {"init", "step", "terms"}
 
 
-def author_of_rule(learner: object) -> type:
-    """The last class to have changed how the learner learns. Only its promises still hold."""
-    kinds = type(learner).__mro__
-    return next((kind for kind in kinds if _METHODS_OF_A_RULE & vars(kind).keys()), object)
+def is_wide(features: PyTree) -> bool:
+    """Whether features are sparse, and so many that it pays to keep them so."""
+    return is_sparse(features) and features.size >= FEWEST_SPARSE
 
 
-def is_traceless(learner: Any) -> bool:
-    """Whether the learner takes sparse vectors, and is known to multiply its old traces by 0.
-
-    That is known only of our own rules and cuts, at λ = 0.
-    """
-    lam, cut = getattr(learner, "lam", None), getattr(learner, "trace_cut", None)
-    authors = [author_of_rule(learner), *([] if cut is None else [type(cut)])]
-    ours = all(kind.__module__.startswith("tdjax.") for kind in authors)
-    return ours and getattr(learner, "takes_sparse", False) and not (is_traced(lam) or np.any(lam))
-
-
-def take_step(learner: Any, state: Any, transition: Any, traceless: bool = False) -> Any:
-    """`learner.step`, with `target_prob` and sparse features only for a learner that wants them."""
-    if not getattr(learner, "needs_target_prob", False):
-        transition = Transition(*transition[:6])
-    transition = with_ends_marked(transition)
-    features, dtype = transition.features, jnp.result_type(transition.reward)
-    wide = is_sparse(features) and features.size >= FEWEST_SPARSE
-    if not (wide and getattr(learner, "takes_sparse", False)):
-        return checked_step(learner, state, learner.step(state, densified(transition, dtype)))
-    if not traceless:
-        return checked_step(learner, state, learner.step(state, transition))
-    # At λ = 0 the old traces are multiplied by 0. With empty vectors in their place, the same
-    # update rule touches the active features alone.
-    empty = Sparse(jnp.zeros(0, features.indices.dtype), features.size, jnp.zeros(0, dtype))
-    emptied = jax.tree.map_with_path(lambda path, x: empty if _is_trace(path, x) else x, state)
-    after = learner.step(emptied, transition)
-    kept = jax.tree.map_with_path(
-        lambda path, x, new: x if _is_trace(path, x) else new, state, after
-    )
-    return checked_step(learner, state, kept)
+def take_step(learner: Learner[State], state: State, transition: Transition) -> State:
+    """`learner.step`, with sparse features only for a learner that takes them."""
+    # Built-in problems always give π(a|s), and a learner may unpack the six usual fields.
+    if type(transition) is ActionTransition and not needs_of(learner).needs_target_prob:
+        transition = without(transition, "target_prob")
+    if not (is_wide(transition.features) and sparse_form_of(learner)):
+        transition = densified(transition, jnp.result_type(transition.reward))
+    _refuse_lost_fields(learner, state, transition)
+    return checked_step(learner, state, learner.step(state, transition))
 
 
-def _is_trace(path: Any, leaf: Any) -> bool:
-    return jnp.ndim(leaf) == 1 and getattr(path[-1], "name", "").endswith("trace")
+class Listener(StandIn):
+    """It takes an inner learner's place, and only reports the steps that it is given."""
+
+    hear: Callable[[Learner, PyTree, Transition], object]
+
+    def step(self, state: PyTree, transition: Transition) -> PyTree:
+        self.hear(self.learner, state, transition)
+        return state
+
+
+def _refuse_lost_fields(wrapper: Learner, state: PyTree, transition: Transition) -> None:
+    """A wrapper must read each further field, or else pass it on."""
+    names = set(further_fields(transition)) - {"target_prob"}
+    if not (names and inner_learners(wrapper)):
+        return
+    read, handed_on = set[str](), list[tuple[Learner, set[str]]]()
+    errors: list[InputError] = []
+
+    class Watched(type(transition)):
+        __slots__ = ()
+
+        def __getattribute__(self, name: str) -> object:
+            read.add(name)
+            return super().__getattribute__(name)
+
+    def hear(inner: Learner, state: PyTree, given: Transition) -> None:
+        handed_on.append((inner, set(given._fields)))
+        try:
+            _refuse_lost_fields(
+                inner, state, type(transition)(*given) if type(given) is Watched else given
+            )
+        except InputError as error:
+            errors.append(error)
+
+    listening = with_inner_learners(wrapper, lambda inner: Listener(inner, hear))
+    with contextlib.suppress(Exception):  # The real step will raise whatever else is wrong.
+        jax.eval_shape(lambda: listening.step(state, Watched(*transition)) and None)
+    for inner, fields in handed_on:
+        if lost := sorted(names - fields - read):
+            name = type(inner.learner if isinstance(inner, StandIn) else inner).__name__
+            raise InputError(
+                f"{type(wrapper).__name__}.step gives {name} a transition without the field "
+                f"{lost[0]!r}, which the data has. Build that transition with "
+                "transition._replace(...), which keeps every field."
+            )
+    for error in errors:
+        raise error

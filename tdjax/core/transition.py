@@ -1,5 +1,8 @@
 """One step of experience, and the checks on a stack of them."""
 
+import collections
+import functools
+import keyword
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, PyTree
 
 from tdjax.core.errors import InputError, shown
-from tdjax.core.sparse import Sparse, dense, is_sparse
-from tdjax.numerics.precision import float_dtype
+from tdjax.core.sparse import Features, Sparse, dense, is_sparse
+from tdjax.numerics.precision import float_dtype, is_float
 from tdjax.tracing.tracers import is_traced
 
 _VECTORS = ("features", "next_features")
@@ -32,24 +35,90 @@ class Transition(NamedTuple):
             φ′. At a termination you may leave it out: a run sets it for the learner.
     """
 
-    features: Float[ArrayLike, "*steps feature"]
+    features: Features
     reward: Float[ArrayLike, "*steps"]
-    next_features: Float[ArrayLike, "*steps feature"]
+    next_features: Features
     discount: Float[ArrayLike, "*steps"]
     rho: Float[ArrayLike, "*steps"] = 1.0
     last: Bool[ArrayLike, "*steps"] = False
 
+    def with_fields(self, **fields: ArrayLike | Sparse) -> "Transition":
+        """A copy with further fields, which a learner's `step` and a metric can read by name.
 
-class ActionTransition(NamedTuple):
-    """A `Transition` with `target_prob`, π(a|s), which tree backup and ABTD need beside ρ."""
+        In a stack, each is one number for every step, or an array that leads with the steps.
 
-    features: Float[ArrayLike, "*steps feature"]
-    reward: Float[ArrayLike, "*steps"]
-    next_features: Float[ArrayLike, "*steps feature"]
-    discount: Float[ArrayLike, "*steps"]
-    rho: Float[ArrayLike, "*steps"] = 1.0
-    last: Bool[ArrayLike, "*steps"] = False
-    target_prob: Float[ArrayLike, "*steps"] = 1.0
+        >>> import numpy as np, tdjax as td
+        >>> steps = td.Transition(np.eye(2), 1.0, np.eye(2), 0.9).with_fields(interest=[1, 0])
+        >>> steps.interest
+        [1, 0]
+        """
+        return from_fields(self._asdict() | fields)
+
+
+def _named_tuple(name: str, further: tuple[str, ...], *defaults: object) -> type:
+    return collections.namedtuple(name, Transition._fields + further, defaults=defaults)  # pyright: ignore[reportUntypedNamedTuple]
+
+
+class ActionTransition(_named_tuple("Fields", ("target_prob",), 1.0, False, 1.0), Transition):
+    """A `Transition` with `target_prob`, π(a|s), which tree backup and ABTD need beside ρ.
+
+    A learner is given that field only if it states `needs_target_prob`.
+    """
+
+    __slots__ = ()
+
+
+@functools.cache
+def _with_further(names: tuple[str, ...]) -> type[Transition]:
+    for name in names:
+        if (
+            not name.isidentifier()
+            or keyword.iskeyword(name)
+            or name[0] == "_"
+            or name == "with_fields"
+        ):
+            raise InputError(
+                f"A transition cannot have a field called {name!r}. Use a Python name that does "
+                "not begin with an underscore."
+            )
+    members = {"__slots__": (), "__reduce__": lambda self: (from_fields, (self._asdict(),))}
+    return type("Transition", (_named_tuple("Fields", names), Transition), members)
+
+
+def from_fields(fields: dict[str, Any]) -> Transition:
+    """Transitions with the same further fields share a class, whatever order those came in."""
+    names = tuple(sorted(fields.keys() - set(Transition._fields)))
+    return (_with_further(names) if names else Transition)(**fields)
+
+
+def is_transition(value: object) -> bool:
+    """Any named tuple that begins with a transition's fields counts as one."""
+    fields = getattr(value, "_fields", ()) if isinstance(value, tuple) else ()
+    return fields[: len(Transition._fields)] == Transition._fields
+
+
+def further_fields(transition: Transition) -> dict[str, Any]:
+    return {n: x for n, x in transition._asdict().items() if n not in Transition._fields}
+
+
+def without(transition: Transition, name: str) -> Transition:
+    return from_fields({n: x for n, x in transition._asdict().items() if n != name})
+
+
+def blank_unless(counts: Bool[ArrayLike, " step"], stack: Transition) -> Transition:
+    """The stack, in which the steps that do not count are 0, with no features and ρ = 1."""
+
+    def blank(field: Array, value: int) -> Array:
+        rows = jnp.reshape(counts, (-1,) + (1,) * (field.ndim - 1))
+        return jnp.where(rows, field, np.array(value).astype(field.dtype))
+
+    def blank_field(name: str, field: PyTree) -> PyTree:
+        if is_sparse(field):
+            own = field.astype(jnp.result_type(stack.reward))
+            return Sparse(own.indices, own.size, blank(own._values, 0))
+        return blank(field, name == "rho")
+
+    return stack._make(blank_field(*each) for each in stack._asdict().items())
 
 
 def ends_episode(transition: Transition) -> Bool[Array, "*steps"]:
@@ -62,20 +131,28 @@ def with_ends_marked(transition: Transition) -> Transition:
     return transition._replace(last=ends_episode(transition))
 
 
-def densified(transition: Any, dtype: DTypeLike) -> Any:
+def densified(transition: Transition, dtype: DTypeLike) -> Transition:
     return transition._replace(
         **{name: dense(getattr(transition, name), dtype) for name in _VECTORS}
     )
 
 
-def with_scalars_repeated(items: PyTree, steps: int, dtype: DTypeLike) -> PyTree:
-    """A stream's inputs, in which a scalar field of a transition stands for every step."""
-    if getattr(items, "_fields", ())[:6] != Transition._fields:
-        return items
-    scalars = {name: x for name, x in items._asdict().items() if name not in _VECTORS}
-    kinds = {name: bool if name == "last" else dtype for name in scalars}
-    repeated = {n: jnp.full(steps, x, kinds[n]) for n, x in scalars.items() if not jnp.ndim(x)}
-    return items._replace(**repeated)
+def with_scalars_repeated(stack: Transition, steps: int, dtype: DTypeLike) -> Transition:
+    """A stream's transitions, in which a scalar field stands for every step."""
+    scalars = {n: x for n, x in stack._asdict().items() if n not in _VECTORS and not np.shape(x)}
+    repeated = {n: jnp.full(steps, x, _dtype_of(n, x, dtype)) for n, x in scalars.items()}
+    return _like(stack, stack._asdict() | repeated)
+
+
+def _like(data: Transition, fields: dict[str, Any]) -> Transition:
+    return ActionTransition(**fields) if type(data) is ActionTransition else from_fields(fields)
+
+
+def _dtype_of(name: str, value: ArrayLike, floats: DTypeLike) -> DTypeLike:
+    """A further field that holds whole numbers or flags keeps them."""
+    if name in ActionTransition._fields:
+        return bool if name == "last" else floats
+    return floats if is_float(value) else jnp.result_type(value)
 
 
 def as_stack(
@@ -88,7 +165,7 @@ def as_stack(
 
     Concrete data stays where it is, and its scalar fields become views rather than copies.
     """
-    if not (isinstance(data, tuple) and getattr(data, "_fields", ())[:6] == Transition._fields):
+    if not is_transition(data):
         if isinstance(data, type):
             raise InputError(f"The data is the class {data.__name__}. Call it to make one.")
         remedy = "Build one with td.Transition(features, reward, next_features, discount)."
@@ -109,6 +186,8 @@ def as_stack(
     dtype = dtype or float_dtype(data.reward if is_sparse(data.features) else data.features)
     for name, value in fields.items():
         wanted = shape if name in _VECTORS else shape[:-1]
+        if name not in ActionTransition._fields:
+            wanted += value.shape[len(wanted) :]
         if value.shape != wanted and (name in _VECTORS or value.shape != ()):
             raise InputError(
                 f"{name} has shape {value.shape}, but features has shape {shape}. Give {name} the "
@@ -119,7 +198,10 @@ def as_stack(
     for name, value in fields.items():
         if is_sparse(value):
             continue
-        kind = bool if name == "last" else dtype
+        kind = _dtype_of(name, value, dtype)
+        if value.dtype.kind in "iu" and not is_traced(value) and np.dtype(kind).kind in "iu":
+            remedy = "It does not fit in 32 bits. Enable jax_enable_x64, or use smaller numbers."
+            refuse_rows(name, value, value.astype(kind) != value, remedy)
         # Inside `jit`, a cast on the device would hide a field's values from later checks.
         if isinstance(given := getattr(data, name), jax.Array) and (
             name in _VECTORS or (given.ndim and given.dtype == kind and not given.weak_type)
@@ -129,7 +211,7 @@ def as_stack(
         with np.errstate(over="ignore"):
             value = value.astype(kind, copy=False)
         fields[name] = value if value.ndim else library.broadcast_to(value, shape[:-1])
-    return type(data)(**fields)
+    return _like(data, fields)
 
 
 def _as_array(name: str, value: Any) -> Any:
@@ -167,6 +249,7 @@ def _check_values(fields: dict[str, Any], dtype: DTypeLike) -> None:
     limits = {
         "discount": (1, "A discount lies in [0, 1]."),
         "target_prob": (1, "A probability lies in [0, 1]."),
+        "interest": (np.inf, "An interest cannot be negative."),
         "rho": (np.inf, "A ratio of probabilities cannot be negative."),
     }
     for name, (most, remedy) in limits.items():
@@ -191,4 +274,6 @@ def refuse_rows(name: str, values: np.ndarray, bad: np.ndarray, remedy: str) -> 
     index = np.unravel_index(np.argmax(bad), bad.shape)
     labels = ["seed", "row", "column"] if name in _VECTORS else ["seed", "row"]
     place = ", ".join(f"{label} {i}" for label, i in zip(labels[len(labels) - len(index) :], index))
+    if name not in ActionTransition._fields and len(index) > 1:
+        place = f"index {tuple(map(int, index))}"
     raise InputError(f"{name} is {shown(values[index])}{' at ' if place else ''}{place}. {remedy}")

@@ -1,5 +1,5 @@
-"""Running learners: one run, a sweep of many, and tuning. It knows no particular learner.
+"""Running a `Process`: once, as a sweep of many, or for tuning. It knows no learner or problem.
 
-Every loop over time is the primitive in `loop.py`. A sweep goes through the folders `specify`,
-`trace` and `execute`, in that order.
+`program/` turns a process into one program, and `drivers/` runs that. The other files only decide
+what goes in and what comes out. docs/architecture.md follows a call through them.
 """

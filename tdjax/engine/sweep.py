@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -11,6 +11,7 @@ from tdjax.core.learner import Learner
 from tdjax.engine.execute.checkpoint import CheckpointStore, claim, open_store
 from tdjax.engine.execute.labelled import run_labelled
 from tdjax.engine.execute.prepared import PreparedSweep
+from tdjax.engine.program.records import Recorder
 from tdjax.engine.specify.grid import Settings
 from tdjax.engine.specify.metrics import Goals, Metrics
 from tdjax.engine.specify.spec import EPISODE_LIMIT, Data, Weights, read_spec
@@ -37,6 +38,8 @@ def sweep(
     window: float | tuple[int, int] | None = None,
     curve: Literal["log", "linear"] | Sequence[int] | None = None,
     points: int = 50,
+    binned: bool = False,
+    record: Mapping[str, Recorder] | None = None,
     weights: Weights = None,
     path: Literal["auto", "fast", "plain"] = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
@@ -52,21 +55,24 @@ def sweep(
             function that makes either from some of the grid's keys. A key goes to whichever of
             the two functions names it.
         seeds: how many, from 0, or which. Seed n gives the same problem and trajectory to every
-            learner and setting.
+            learner and setting, and the same key to every `init` that takes one.
         steps: the length of each run. A stack is used whole by default.
         episodes: the length of each run in episodes, instead. `window` and `curve` then count
             episodes too.
         episode_limit: a run stops, and is marked `unfinished`, if an episode reaches this many
             steps without ending.
         metric: one of the problem's names ("rms" by default), or a function of
-            (estimate, problem) that returns one number. With a list or dict of those, each gets a
-            variable of its name, and the first decides which setting is best.
+            (estimate, problem) that returns one number. A third parameter is given the step, as
+            in `td.record`. With a list or dict of metrics, each gets a variable of its name, and
+            the first decides which setting is best.
         goal: whether a function's score is best at its "min" (the default) or its "max", or a
             dict of those by the metric's name. A named metric knows its own goal.
         window: the steps that the error is averaged over: the last share of the run (0.1 is its
             last tenth, 1 all of it), or (first, last). By default, the final step alone.
         curve: steps at which to keep the error too: a list, or "log" or "linear" spacing.
         points: how many steps "log" and "linear" ask for.
+        binned: whether each point of a curve or a record is the mean since the point before.
+        record: functions of the step, by name. What each returns is kept at the curve's points.
         weights: θ₀ for every run, or a function of (key, shape) that draws it for each seed.
         path: "auto" and "fast" generate machine code for the loop where that is possible.
             "plain" asks for `vmap` of `lax.scan`, which is what accelerators run.
@@ -75,10 +81,10 @@ def sweep(
 
     Returns:
         `error` and `diverged` over the grid's keys (or `setting`, for a list) and `seed`;
-        `weights` and the estimate's other arrays; and `curve` over `step` or `episode`, if asked
-        for. A diverged run's error is ∞, or −∞ if the goal is "max". The attributes `path` and
-        `fallback` say which path ran, and why. `unbatched` names the keys whose values had to be
-        run one at a time.
+        `weights` and the estimate's other arrays; and `curve` and the records over `step` or
+        `episode`, if asked for. A diverged run's error is ∞, or −∞ if the goal is "max". The
+        attributes `path` and `fallback` say which path ran, and why. `unbatched` names the keys
+        whose values had to be run one at a time.
 
     >>> import tdjax as td
     >>> result = td.sweep(td.LSTD, {"lam": [0, 0.9]}, td.Garnet(30, 2, 2, 8), seeds=5, steps=2000)
@@ -101,6 +107,8 @@ def sweep(
             window=window,
             curve=curve,
             points=points,
+            binned=binned,
+            record=record,
             weights=weights,
             path=path,
             check_later=checkpoint is None,

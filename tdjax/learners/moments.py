@@ -108,6 +108,7 @@ class SolvedEstimate(Estimate):
     rank: Int[Array, ""]
     condition: Float[Array, ""]
     unsolved: Bool[Array, ""]
+    _diagnostics = ("unsolved",)
 
     @classmethod
     def _doubts(cls, arrays: Mapping[str, ArrayLike], learner: str) -> list[str]:

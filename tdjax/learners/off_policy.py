@@ -1,6 +1,6 @@
 """The base class of the off-policy learners, and the terms in which their rules are written."""
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.errors import InputError, check_choice
 from tdjax.core.learner import Learner, State
+from tdjax.core.requirements import Needs
 from tdjax.core.transition import Transition, densified
 from tdjax.learners.cuts import TraceCut
 from tdjax.learners.inputs import check_width, fields_in_dtype, on_policy_fields
@@ -72,7 +73,6 @@ class OffPolicyLearner(Learner[State]):
         trace_cut: a rule from `td.cuts` that shortens the trace.
     """
 
-    corrects_off_policy: ClassVar[bool] = True
     lam: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.0)
     weighting: Weighting = eqx.field(static=True, default="target", kw_only=True)
     trace_cap: Float[ArrayLike, ""] | None = eqx.field(
@@ -91,13 +91,8 @@ class OffPolicyLearner(Learner[State]):
             )
 
     @property
-    def takes_sparse(self) -> bool:
-        """Whether `step` only adds, scales and takes inner products of the features."""
-        return False
-
-    @property
-    def needs_target_prob(self) -> bool:
-        return self._cut_needs_target_prob or super().needs_target_prob
+    def needs(self) -> Needs:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return Needs(needs_target_prob=self._cut_needs_target_prob or None)
 
     @property
     def _cut_needs_target_prob(self) -> bool:

@@ -1,12 +1,13 @@
 """The base class of the learners that have a trace and do not correct for a behaviour policy."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
 from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.learner import Learner, State
+from tdjax.core.requirements import Needs
 from tdjax.core.transition import Transition, densified
 from tdjax.learners.inputs import check_width, on_policy_fields
 from tdjax.learners.traces import zero_at_episode_end
@@ -41,7 +42,7 @@ class OnPolicyLearner(Learner[State]):
         lam: λ, the trace decay, in [0, 1].
     """
 
-    corrects_off_policy: ClassVar[bool] = False
+    needs = Needs(corrects_off_policy=False)
     lam: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.0)
 
     def __check_init__(self) -> None:
@@ -49,7 +50,7 @@ class OnPolicyLearner(Learner[State]):
 
     def terms(self, transition: Transition, weights: Float[Array, " feature"]) -> OnPolicyTerms:
         """The terms of one transition, in the dtype of `weights`."""
-        if not getattr(self, "takes_sparse", False):
+        if not self.takes_sparse:
             transition = densified(transition, weights.dtype)
         features, reward, next_features, discount = on_policy_fields(
             self, transition, weights.dtype

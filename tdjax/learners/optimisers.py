@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from tdjax.core.checks import of_one_value
 from tdjax.core.errors import InputError
 from tdjax.learners.schedules import (
     StepSize,
@@ -37,6 +38,7 @@ class Optimiser(eqx.Module):
 StepRule = StepSize | Optimiser
 
 
+@of_one_value
 def as_step_rule(value: "StepRule | optax.GradientTransformation | None") -> StepRule:
     return Optimiser(value) if is_optimiser(value) else as_step_size(value)  # pyright: ignore[reportArgumentType]
 

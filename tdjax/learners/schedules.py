@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from tdjax.core.checks import as_leaf, check_range
+from tdjax.core.checks import as_leaf, check_range, of_one_value
 from tdjax.core.errors import InputError
 from tdjax.numerics.count import Count
 from tdjax.numerics.precision import float_dtype, like
@@ -133,6 +133,7 @@ class OptaxSchedule(eqx.Module):
 StepSize = ArrayLike | Schedule | OptaxSchedule | Callable[[Array], ArrayLike]
 
 
+@of_one_value
 def as_step_size(value: Any) -> Any:
     """The converter of a field that holds a `StepSize`. `check_step_size` validates it."""
     if isinstance(value, eqx.Module):

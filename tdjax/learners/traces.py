@@ -36,7 +36,7 @@ def accumulate_trace(
     [0.5 1. ]
     """
     decayed = decay * trace
-    if is_sparse(trace):  # At λ = 0 the engine passes an empty vector as the trace.
+    if is_sparse(trace):  # At λ = 0 an empty vector stands in for the old trace.
         return decayed + features
     ceiling = trace_ceiling(trace.dtype)
     limit = jnp.where(decay > 0, ceiling / jnp.maximum(decay, 1), jnp.inf)

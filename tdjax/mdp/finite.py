@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError, check_choice
 from tdjax.core.learner import Estimate, Learner
-from tdjax.core.problem import Metric, Problem, beyond
+from tdjax.core.problem import Metric, Problem, Weights, predictions_exceed_bound
+from tdjax.core.process import Step
 from tdjax.core.random import Seed
 from tdjax.core.requirements import refuse_endless, refuse_off_policy
 from tdjax.learners.average.centered_td import CenteredEstimate
@@ -254,12 +255,14 @@ class FiniteMDP(Model, Problem):
         return self.initial_weights
 
     def blew_up(
-        self, estimate: Estimate, weights: Float[Array, " feature"] | None, seed: Seed
+        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
     ) -> Bool[Array, ""]:
         nonterminal = ~self.terminal[:, None]
         horizon = 1 / jnp.maximum(1 - self.discount, exact.ending_rate(self))
         largest = jnp.abs(jnp.where(nonterminal[..., None], self.rewards, 0)).max() * horizon
-        return beyond(estimate, weights, jnp.where(nonterminal, self.features, 0), largest)
+        return predictions_exceed_bound(
+            estimate, weights, jnp.where(nonterminal, self.features, 0), largest
+        )
 
 
 def _require_concrete(method: str, arguments: object) -> None:

@@ -36,6 +36,11 @@ def platform() -> str:
     return str(getattr(device, "platform", device) or jax.default_backend())
 
 
+def is_debugging() -> bool:
+    flags = ("debug_nans", "debug_infs", "disable_jit")
+    return any(jax.config.values[f"jax_{flag}"] for flag in flags)
+
+
 @contextlib.contextmanager
 def batch_mode() -> Iterator[None]:
     """The flags for a sweep, which is always compiled and places its own data on the devices.

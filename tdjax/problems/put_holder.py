@@ -13,7 +13,8 @@ from tdjax.core import random
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError, check_choice
 from tdjax.core.learner import Estimate, values_of
-from tdjax.core.problem import Metric, Problem, Stream, beyond
+from tdjax.core.problem import Metric, Problem, Stream, Weights, predictions_exceed_bound
+from tdjax.core.process import Step
 from tdjax.core.random import Seed, Use
 from tdjax.core.transition import Transition
 from tdjax.features import FeatureMap
@@ -115,9 +116,11 @@ class PutHolder(Problem):
         return Transition(*map(np.concatenate, zip(*pieces)))
 
     def blew_up(
-        self, estimate: Estimate, weights: Float[Array, " feature"] | None, seed: Seed
+        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
     ) -> Bool[Array, ""]:
-        return beyond(estimate, weights, self.feature_map(self.points), jnp.ones((), self.dtype))
+        return predictions_exceed_bound(
+            estimate, weights, self.feature_map(self.points), jnp.ones((), self.dtype)
+        )
 
 
 _Triple = tuple[Array, Array, Array]

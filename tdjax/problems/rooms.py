@@ -9,19 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from tdjax.core.checks import check_count, check_flag
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, Learner, is_linear, values_of
-from tdjax.core.problem import BLOW_UP, Metric, Problem, Stream
+from tdjax.core.problem import BLOW_UP, Metric, Problem, Stream, Weights
+from tdjax.core.process import Process, Step
 from tdjax.core.random import Seed
 from tdjax.core.requirements import refuse_off_policy
 from tdjax.core.transition import ActionTransition
 from tdjax.engine.primitive.plain import row
 from tdjax.mdp.finite import FiniteMDP
 from tdjax.mdp.walk import Cursor, Walk
+from tdjax.numerics.count import Count
 from tdjax.problems.four_rooms import DISCOUNT, behavior, by_successor, grid
+from tdjax.tracing.static import freeze, thaw
 
 PREDICTIONS = 8
 
@@ -111,31 +114,44 @@ class Rooms(Problem):
     def stream(self, seed: Seed) -> Stream:
         return _RoomsWalk(self, seed)
 
-    def init(
-        self, learner: Learner, weights: Float[Array, " feature"] | None, seed: Seed
-    ) -> PyTree:
-        state = super().init(learner, weights, seed)
-        return jax.tree.map(lambda leaf: lax.broadcast(jnp.asarray(leaf), [PREDICTIONS]), state)
-
-    def step(
-        self, learner: Learner, state: PyTree, item: RoomsStep, traceless: bool = False
-    ) -> PyTree:
-        # The other six predictions have nothing to learn from this step, and their traces were
-        # cleared when their last episodes ended.
-        for prediction, transition in zip(*item):
-            own = super().step(learner, _row(state, prediction), transition)
-            state = _with_row(state, prediction, own)
-        return state
-
-    def estimate(self, learner: Learner, state: PyTree) -> Estimate:
-        return jax.vmap(functools.partial(super().estimate, learner))(state)
+    def make_process(self, learner: Learner, weights: Weights, seed: Seed) -> Process:
+        return _ManyPredictions(super().make_process(learner, weights, seed))
 
     def blew_up(
-        self, estimate: Estimate, weights: Float[Array, " feature"] | None, seed: Seed
+        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
     ) -> Bool[Array, ""]:
         # The features are 0 or 1 and no true value is above 1, so the weights can be judged alone.
         largest = 1 if weights is None else jnp.maximum(1, jnp.abs(weights).max())
         return jnp.abs(estimate.weights).max() > BLOW_UP * largest
+
+
+class _ManyPredictions(Process[tuple[PyTree, Count]]):
+    """A copy of one prediction's state for each of the eight, and the number of steps taken."""
+
+    def __init__(self, one: Process) -> None:
+        self._one = one
+
+    def init(self, key: PRNGKeyArray) -> tuple[PyTree, Count]:
+        first = freeze(self._one.init(key))
+        copies = jax.tree.map(lambda x: lax.broadcast(jnp.asarray(x), [PREDICTIONS]), first)
+        return thaw(copies), Count.of(0)
+
+    def step(
+        self, state: tuple[PyTree, Count], item: RoomsStep
+    ) -> tuple[tuple[PyTree, Count], Step]:
+        copies, taken = freeze(state[0]), state[1].plus(1)
+        # The other six predictions have nothing to learn from this step, and their traces were
+        # cleared when their last episodes ended.
+        for prediction, transition in zip(*item):
+            own = self._one.step(thaw(_row(copies, prediction)), transition)[0]
+            copies = _with_row(copies, prediction, freeze(own))
+        copies = thaw(copies)
+        both = jax.tree.map(lambda *each: jnp.stack(each), *item.transitions)
+        step = Step(taken, state[0].learner_state, both, copies.learner_state, None)
+        return (copies, taken), step
+
+    def read(self, state: tuple[PyTree, Count]) -> Estimate:
+        return eqx.filter_vmap(self._one.read)(state[0])
 
 
 class _RoomsWalk(Stream):

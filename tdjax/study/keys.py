@@ -9,7 +9,7 @@ from tdjax.study.objects import check_keys, check_table, located
 # These are arguments of td.sweep. They may stand at the top of a config, or in a case.
 SWEEP_KEYS = (
     *("seeds", "steps", "metric", "goal", "window", "curve", "points", "weights", "path"),
-    *("episodes", "episode_limit"),
+    *("episodes", "episode_limit", "binned", "record"),
 )
 TOP_KEYS = ("title", "precision", "only", "grid", "cases", "learners", "report", *SWEEP_KEYS)
 CASE_KEYS = ("problem", "title", "grid", "reference", "only", *SWEEP_KEYS)

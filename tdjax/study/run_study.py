@@ -14,7 +14,6 @@ from tdjax.engine.execute.checkpoint import CheckpointStore, Identity
 from tdjax.engine.execute.devices import wait_for_hosts
 from tdjax.engine.execute.labelled import run_labelled
 from tdjax.engine.execute.prepared import PreparedSweep
-from tdjax.engine.execute.threads import in_background
 from tdjax.results.dataset import choosing_on
 from tdjax.results.save import save
 from tdjax.study import config as configs
@@ -27,6 +26,7 @@ from tdjax.system.interrupts import interruptible
 from tdjax.system.memory import check_fits
 from tdjax.system.progress import progress_bar
 from tdjax.system.versions import versions
+from tdjax.system.workers import in_background
 from tdjax.tracing.digest import digest
 
 if TYPE_CHECKING:

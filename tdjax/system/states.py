@@ -30,6 +30,21 @@ def named_arrays(state: PyTree) -> dict[str, np.ndarray]:
     }
 
 
+def named_leaves(tree: PyTree, prefix: str = "") -> dict[str, Array]:
+    """The arrays of a tree, under the names that a sweep's result gives them.
+
+    A name joins the parts of a path with dots. A part that begins with an underscore is private.
+    """
+    found = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        parts = [jax.tree_util.keystr((part,), simple=True) for part in path]
+        is_array = isinstance(leaf, jax.Array | np.ndarray | jax.ShapeDtypeStruct)
+        if is_array and not any(part.startswith("_") for part in parts):
+            name = ".".join(filter(None, [prefix, *parts]))
+            found[name] = jax.random.key_data(leaf) if is_key(leaf) else leaf
+    return found
+
+
 def restore(arrays: Mapping[str, np.ndarray], like: PyTree) -> PyTree:
     """The state with the structure of `like`, in the precision that it was saved in."""
     saved, wanted = (

@@ -1,18 +1,20 @@
 """A traced function as a flat list of equations, which can be inspected and replayed."""
 
+import copy
 import functools
+import itertools
 import math
-import operator
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+import numpy as np
+from jax.core import AbstractValue, ShapedArray
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, PyTree
 
+from tdjax import graph
 from tdjax.tracing import fingerprint
 from tdjax.tracing.tracers import is_traced
 
@@ -32,12 +34,9 @@ class Equation(NamedTuple):
 
     @property
     def work(self) -> int:
-        """Roughly, the number of scalar operations."""
-        first, result = _first_shape(self.source.invars), _first_shape(self.source.outvars)
-        if self.name == "dot_general":
-            summed = self.source.params["dimension_numbers"][0][0]
-            return math.prod(result) * math.prod(first[axis] for axis in summed)
-        return math.prod(first if self.name.startswith(("reduce", "arg")) else result)
+        atoms = self.source.invars, self.source.outvars
+        inputs, outputs = ([getattr(x.aval, "shape", ()) for x in each] for each in atoms)
+        return graph.work(self.name, self.source.params, inputs, outputs)
 
     def bind(self, *values: ArrayLike) -> list[Array]:
         primitive = self.source.primitive
@@ -60,49 +59,57 @@ class Program(Generic[Result]):
         trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
         self.jaxpr, result = trace(*arguments)
         self.result: Result = result
-        self.constants: dict[int, ArrayLike | Literal] = {}
+        self.constants: dict[int, ArrayLike] = {}
         self.equations: list[Equation] = []
         self.inputs = list(range(len(self.jaxpr.in_avals)))
-        self._slots = iter(range(len(self.inputs), 2**62))
-        self.outputs = self._inline(self.jaxpr, self.inputs)
+        self._slots = itertools.count(len(self.inputs))
+        self.outputs = graph.inline(self.jaxpr, self.inputs, self._constant, self._add)
         self.equations = self.needed_for(self.outputs)
 
     def __call__(self, *arguments: PyTree) -> Result:
         values = self.first_values(jax.tree.leaves(arguments))
         replay(self.equations, values)
+        values |= {n: jnp.asarray(self.constants[n]) for n in self.outputs if n in self.constants}
         return self.unflatten([values[slot] for slot in self.outputs])
+
+    def select(self, part: Callable[[Any], PyTree]) -> "Program":
+        """The program for a `part` of the result alone. It can be replayed, but has no jaxpr."""
+        chosen = copy.copy(self)
+        for name in ("jaxpr", "fingerprint", "_description"):
+            vars(chosen).pop(name, None)
+        chosen.result = part(self.result)
+        chosen.outputs = jax.tree.leaves(part(self.unflatten(self.outputs)))
+        chosen.equations = self.needed_for(chosen.outputs)
+        return chosen
 
     def first_values(self, leaves: Sequence[ArrayLike | None]) -> dict[int, PyTree]:
         """The slots that are filled before any equation has run."""
-        constants = {slot: _as_array(value) for slot, value in self.constants.items()}
-        return constants | dict(zip(self.inputs, leaves))
+        return self.constants | dict(zip(self.inputs, leaves))
 
     def unflatten(self, leaves: Sequence[object]) -> Result:
         return jax.tree.unflatten(jax.tree.structure(self.result), leaves)
 
     def needed_for(self, slots: Iterable[int]) -> list[Equation]:
         """The equations that some slots depend on, and those that have side effects."""
-        live, kept = set(slots), []
-        for equation in reversed(self.equations):
-            if equation.source.effects or live.intersection(equation.outputs):
-                live.update(equation.inputs)
-                kept.append(equation)
-        return kept[::-1]
+        return graph.needed(self.equations, slots, lambda each: each.source.effects)
 
     def used_slots(self) -> set[int]:
         return {*self.outputs, *(slot for each in self.equations for slot in each.inputs)}
 
     def varies_over(self, axes: PyTree[int]) -> dict[int, int]:
         """For each slot, the bitwise or of the sets of `axes` of the inputs that it depends on."""
-        found = defaultdict(int, zip(self.inputs, jax.tree.leaves(axes), strict=True))
-        for equation in self.equations:
-            together = functools.reduce(operator.or_, (found[slot] for slot in equation.inputs), 0)
-            found.update(dict.fromkeys(equation.outputs, together))
-        return found
+        return graph.varies_over(self.equations, self.inputs, jax.tree.leaves(axes))
 
     def result_axes(self, axes: PyTree[int]) -> PyTree[int]:
         found = self.varies_over(axes)
         return self.unflatten([found[slot] for slot in self.outputs])
+
+    def carry_axes(self, constants: PyTree[int], carry: PyTree[int], *rest: PyTree[int]) -> PyTree:
+        """For the step of a loop, the axes that its carry has once they have stopped growing."""
+        first, count = len(jax.tree.leaves(constants)), len(jax.tree.leaves(carry))
+        axes, place = jax.tree.leaves((constants, carry, rest)), slice(first, first + count)
+        found = graph.varies_when_repeated(self.equations, self.inputs, self.outputs, axes, place)
+        return jax.tree.structure(carry).unflatten([found[slot] for slot in self.inputs[place]])
 
     @functools.cached_property
     def fingerprint(self) -> str | None:
@@ -150,26 +157,15 @@ class Program(Generic[Result]):
         structure = jax.tree.structure(self.result)
         return repr((self.jaxpr.in_avals, equations, constants, self.outputs, structure))
 
-    def _inline(self, closed: ClosedJaxpr, inputs: Sequence[int]) -> list[int]:
-        slots = dict(zip(closed.jaxpr.invars, inputs))
-        slots.update(zip(closed.jaxpr.constvars, map(self._constant, closed.consts)))
+    def _add(self, source: JaxprEqn, inputs: list[int]) -> list[int]:
+        if source.primitive.name == "jit":
+            return graph.inline(source.params["jaxpr"], inputs, self._constant, self._add)
+        self.equations.append(Equation(source, inputs, [next(self._slots) for _ in source.outvars]))
+        return self.equations[-1].outputs
 
-        def slot_of(atom: object) -> int:
-            return self._constant(atom) if isinstance(atom, Literal) else slots[atom]  # pyright: ignore[reportArgumentType]
-
-        for source in closed.jaxpr.eqns:
-            arguments = [slot_of(atom) for atom in source.invars]
-            if source.primitive.name == "jit":
-                results = self._inline(source.params["jaxpr"], arguments)
-            else:
-                results = [next(self._slots) for _ in source.outvars]
-                self.equations.append(Equation(source, arguments, results))
-            slots.update(zip(source.outvars, results))
-        return [slot_of(atom) for atom in closed.jaxpr.outvars]
-
-    def _constant(self, value: ArrayLike | Literal) -> int:
-        slot = next(self._slots)
-        self.constants[slot] = value
+    def _constant(self, value: ArrayLike, kind: AbstractValue) -> int:
+        slot, dtype = next(self._slots), getattr(kind, "dtype", None)
+        self.constants[slot] = value if isinstance(value, jax.Array) else np.asarray(value, dtype)
         return slot
 
 
@@ -177,13 +173,3 @@ def replay(equations: Sequence[Equation], values: dict[int, PyTree]) -> None:
     """Run some equations, and add their outputs to the `values` of the slots."""
     for equation in equations:
         values.update(zip(equation.outputs, equation.bind(*(values[n] for n in equation.inputs))))
-
-
-def _first_shape(atoms: Sequence[Var | Literal]) -> tuple[int, ...]:
-    return getattr(atoms[0].aval, "shape", ()) if atoms else ()
-
-
-def _as_array(constant: ArrayLike | Literal) -> ArrayLike:
-    if isinstance(constant, Literal):
-        return jnp.asarray(constant.val, getattr(constant.aval, "dtype", None))
-    return jnp.asarray(constant)

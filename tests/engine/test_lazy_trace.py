@@ -9,7 +9,7 @@ from helpers import close, rows, trees_close
 import tdjax as td
 from tdjax.codegen.flatten import flatten
 from tdjax.core.stepping import take_step
-from tdjax.engine.lazy_trace import LazyTrace, wants_lazy_trace
+from tdjax.shortcuts.lazy_trace import LazyTrace, wants_lazy_trace
 
 SIZE = 600
 

@@ -13,8 +13,8 @@ from helpers import close, stream
 from jax.experimental import multihost_utils
 
 import tdjax as td
+from tdjax.engine.drivers.plan import Plan
 from tdjax.engine.execute import prepared
-from tdjax.engine.execute.plan import Plan
 from tdjax.system import memory, pace
 
 GRID, GARNET = {"alpha": [0.01]}, td.Garnet(5, 2, 2, 3)

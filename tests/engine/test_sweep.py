@@ -14,10 +14,10 @@ import tdjax as td
 from tdjax.codegen import runtime
 from tdjax.codegen.grammar import Unsupported
 from tdjax.codegen.layout import Layout
+from tdjax.engine.drivers.plan import Plan
 from tdjax.engine.execute import prepared
-from tdjax.engine.execute.plan import Plan
 from tdjax.engine.primitive import generated
-from tdjax.engine.specify.scoring import read_scoring
+from tdjax.engine.program.scoring import read_scoring
 from tdjax.tracing.program import Program
 
 GARNET = td.Garnet(10, 2, 2, 4, off_policy=True)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -59,10 +59,12 @@ class CheckpointStore:
         for path in self._paths(pattern):
             path.unlink(missing_ok=True)
 
-    def check_repeat(self, kept: Any, repeated: Any, known: np.ndarray) -> None:
+    def check_repeat(
+        self, kept: Any, repeated: Any, known: np.ndarray, ignored: Iterable[str]
+    ) -> None:
         """Refuse inherited pieces unless running some again gave what they hold."""
         sound = known & ~(kept["diverged"] & repeated["diverged"])
-        for name in repeated.keys() - {"diverged", "rounding", "unsolved"}:
+        for name in repeated.keys() - {"diverged", *ignored}:
             old, new = (np.nan_to_num(each[name][sound]).astype(float) for each in (kept, repeated))
             axes = tuple(range(1, old.ndim))
             agree = np.abs(new - old).max(axes) <= _ROUNDING * np.abs(old).max(axes)

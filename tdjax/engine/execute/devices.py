@@ -9,8 +9,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike
 
 from tdjax.core.errors import InputError
-from tdjax.engine.execute.plan import Plan, sharded_axis
-from tdjax.engine.trace.batch import Shape, bit
+from tdjax.engine.drivers.plan import Plan, sharded_axis
+from tdjax.engine.program.batch import Shape, bit
 from tdjax.numerics.flags import default_device
 
 Tree = TypeVar("Tree")

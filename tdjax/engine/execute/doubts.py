@@ -36,7 +36,7 @@ def _same_scores(results: Results, part: TracedSweep) -> list[str]:
     spec, grid = part.spec, part.spec.grid
     if not part.metrics:
         return []
-    name, metric = next(iter(part.metrics.items()))
+    metric = next(iter(part.metrics.values()))
     scores = results[metric.variable]
     conditions = np.zeros(grid.shape, int)
     for key in (grid.keys[each] for each in spec.problem_keys):
@@ -48,9 +48,8 @@ def _same_scores(results: Results, part: TracedSweep) -> list[str]:
         return []
     if not np.array_equal(scores, scores[first[condition]]):
         return []
-    remedy = "Check that the grid's keys reach the learner, or use longer runs or another metric."
-    if name == "reward":
-        remedy = "If every step pays the same, use td.Control, which scores whole episodes."
+    usual = "Check that the grid's keys reach the learner, or use longer runs or another metric."
+    remedy = metric.if_all_equal or usual
     return [
         f"Every setting got the same score on every seed, so none is better than another. {remedy}"
     ]

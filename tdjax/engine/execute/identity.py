@@ -14,7 +14,6 @@ import numpy as np
 
 from tdjax.engine.execute.checkpoint import Identity, software
 from tdjax.engine.labels import condition_name
-from tdjax.engine.specify.recorded import Recorded
 from tdjax.engine.specify.spec import SweepSpec
 from tdjax.engine.trace.traced_sweep import TracedSweep
 from tdjax.numerics.flags import NumericalFlags
@@ -28,16 +27,17 @@ _DIGITS = 16
 def checkpoint_identity(parts: Sequence[TracedSweep]) -> Identity:
     spec, first = parts[0].spec, parts[0]
     values = [np.asarray(spec.grid.keys[name].values, float) for name in spec.grid.numeric]
-    asked = (list(spec.grid.keys), spec.grid.shape, values, spec.seeds, tuple(spec.scoring))
+    asked = (list(spec.grid.keys), spec.grid.shape, values, spec.seeds, spec.scoring[:4])
     kinds = [[x.learner_name, ", ".join(x.metrics) or "None", str(x.dtype)] for x in parts]
     data = digest(list(spec.problems.values()), first.source.weights)
     # New options at their defaults leave old digests unchanged.
     usual = "max" if first.problem.higher_is_better else "min"
     newer = [each.goal for each in first.metrics.values() if each.goal != usual]
-    newer += [spec.episode_limit or [], ["several"] * spec.several_metrics]
+    newer += [spec.scoring.episode_limit or [], ["several"] * spec.several_metrics]
+    newer += [["binned"] * spec.scoring.binned, list(spec.records)]
     computed = [[_code(x), x.setting.fixed, x.places, list(x.metrics)] for x in parts]
     return Identity(
-        digest(asked, kinds, data if isinstance(first.problem, Recorded) else "", newer),
+        digest(asked, kinds, data if first.problem.recorded_steps else "", newer),
         digest(computed, data),
     )
 
@@ -89,7 +89,7 @@ def _computation(part: TracedSweep) -> Iterator[tuple[list[object], str]]:
     for field, value in part.fixed_by_field.items():
         yield [learner, field], digest(value)
     code = _code(part)
-    if part.takes_shortcut:  # Whether it does depends on the grid's values and on the path.
+    if part.process.shortcuts:  # Whether it does depends on the grid's values and on the path.
         key = ("code", *(each.fingerprint for each in part.programs))
         code = cached(key, lambda: _code(part.without_shortcuts()))
     code = digest(code, part.source.weights)

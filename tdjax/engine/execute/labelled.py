@@ -21,19 +21,29 @@ def run_labelled(prepared: PreparedSweep, tick: Tick, store: CheckpointStore) ->
     spec, first = prepared.spec, prepared.parts[0]
     results, notes = prepared.run(tick, store)
     doubts = doubts_about(results, prepared.parts)
-    warn_of(doubts + unfinished_runs(results, spec.episode_limit), 3)
+    warn_of(doubts + unfinished_runs(results, spec.scoring.episode_limit), 3)
 
     import xarray as xr
 
     grid, scoring = spec.grid, spec.scoring
     curves = {"curve", *(f"{name}_curve" for name in first.metrics if spec.several_metrics)}
 
+    records = [*dict.fromkeys(n for x in prepared.parts for n in x.staged.program.result.records)]
+    features = max(part.source.instance.problem.num_features for part in prepared.parts)
+    features = (
+        results["weights"].shape[-1]
+        if results.get("weights", np.zeros((0, 0))).ndim > 2
+        else features
+    )
+
     def variable(name: str, values: np.ndarray) -> tuple[list[str], np.ndarray]:
-        rest = values.shape[2:]
-        own = [spec.unit] if name in curves else [f"{name}_{axis}" for axis in range(len(rest))]
-        if name.endswith("weights") and rest and rest[-1] == results["weights"].shape[-1]:
+        over_time = [scoring.unit] * (name in curves or name in records)
+        rest = values.shape[2 + len(over_time) :]
+        own = [f"{name}_{axis}" for axis in range(len(rest))]
+        if (name.endswith("weights") or name in records) and rest[-1:] == (features,):
             own[-1] = "feature"
-        return [*grid.dimensions, "seed", *own], values.reshape(grid.shape + values.shape[1:])
+        dimensions = [*grid.dimensions, "seed", *over_time, *own]
+        return dimensions, values.reshape(grid.shape + values.shape[1:])
 
     coordinates: dict[str, object] = {
         name: (grid.dimensions[key.axis], key.labels) for name, key in grid.keys.items()
@@ -41,16 +51,19 @@ def run_labelled(prepared: PreparedSweep, tick: Tick, store: CheckpointStore) ->
     if grid.dimensions != tuple(grid.keys):
         coordinates["setting"] = np.arange(grid.shape[0])
     coordinates["seed"] = spec.seeds.astype(np.int64)
-    if "curve" in results:
-        coordinates[spec.unit] = scoring.curve
+    if "curve" in results or records:
+        coordinates[scoring.unit] = scoring.curve
     variables = {name: variable(name, values) for name, values in results.items()}
     with full_precision():
         attributes = _attributes(first) | notes | result_digests(prepared.parts)
+    attributes |= ({"records": records} if records else {}) | (
+        {"binned": True} if scoring.binned else {}
+    )
     result = xr.Dataset(
         variables, coordinates, attributes | ({"warnings": doubts} if doubts else {})
     )
     for part in prepared.parts:
-        if not is_linear(part.learned):
+        if "weights" in result and not is_linear(part.learned):
             result["weights"].attrs["valued_by"] = type(part.learned).__name__
     return result
 
@@ -58,7 +71,7 @@ def run_labelled(prepared: PreparedSweep, tick: Tick, store: CheckpointStore) ->
 def _attributes(part: TracedSweep) -> dict[str, object]:
     spec = part.spec
     attributes: dict[str, object] = {"learner": part.learner_name}
-    attributes[f"{spec.unit}s"] = spec.scoring.length
+    attributes[f"{spec.scoring.unit}s"] = spec.scoring.length
     for name, metric in list(part.metrics.items())[:1]:
         attributes |= {"metric": name, "score": metric.variable, "goal": metric.goal}
         attributes["window"] = [spec.scoring.first, spec.scoring.last]

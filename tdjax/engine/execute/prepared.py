@@ -2,29 +2,27 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from tdjax.engine.drivers.host import HostDriver
+from tdjax.engine.drivers.plan import Plan, Task, choose_method, make_plan, tasks_of
 from tdjax.engine.execute.checkpoint import CheckpointStore, Identity
-from tdjax.engine.execute.compiled import Compiled, compile_task
 from tdjax.engine.execute.devices import agreed, local_devices, merge_hosts
-from tdjax.engine.execute.driver import count_workers, name_of, run_tasks
 from tdjax.engine.execute.identity import checkpoint_identity
-from tdjax.engine.execute.method import Method, choose_method
-from tdjax.engine.execute.plan import Plan, Task, make_plan, tasks_of
 from tdjax.engine.execute.seed_inputs import InputMaker
-from tdjax.engine.execute.threads import in_background, in_threads
-from tdjax.engine.specify.recorded import Recorded
+from tdjax.engine.execute.tasks import count_workers, name_of, run_tasks
+from tdjax.engine.program.run_program import Method, RunProgram
 from tdjax.engine.specify.spec import SweepSpec
-from tdjax.engine.trace.one_run import OneRun, one_run_of
 from tdjax.engine.trace.outcome import result_types
+from tdjax.engine.trace.seed_setup import SeedSetup
 from tdjax.engine.trace.traced_sweep import TracedProblems, TracedSweep, trace_sweep
 from tdjax.numerics.flags import batch_mode, platform
 from tdjax.numerics.precision import full_precision
-from tdjax.system.memory import check_fits
+from tdjax.system.workers import in_background, in_threads
 from tdjax.tracing.cache import cached
 
 Results = dict[str, np.ndarray]
@@ -32,6 +30,9 @@ Tick = Callable[[int], object]
 
 # Only the plan depends on this guess at the length of an episode.
 _STEPS_IN_AN_EPISODE = 100
+# A learner that only adds up sums takes this many steps by one product of matrices, if it has
+# enough features for a BLAS library to be faster.
+BLOCK, FEWEST_FOR_PRODUCTS = 250, 64
 
 
 class _Piece(NamedTuple):
@@ -43,10 +44,10 @@ class _Piece(NamedTuple):
 
 
 class _Planned(NamedTuple):
-    """How one part is run. `key` is the same for every part that shares its programs."""
+    """How one part is run."""
 
-    one: OneRun
-    key: tuple[Hashable, ...]
+    setup: SeedSetup
+    program: RunProgram
     method: Method
     plan: Plan
     in_place: bool
@@ -60,16 +61,13 @@ class PreparedSweep:
     """
 
     def __init__(self, spec: SweepSpec, known: TracedProblems | None = None) -> None:
-        spec = spec._replace(lazy_traces=spec.path != "plain" and platform() == "cpu")
+        spec = spec._replace(is_differentiable=False)
         self.spec, self.runs = spec, math.prod(spec.grid.shape) * len(spec.seeds)
         self.updates = self.runs * spec.scoring.length
         with full_precision(), batch_mode():
             self.parts = trace_sweep(spec, known)
         self._types = result_types(self.parts)
-        sizes = {name: each.size * each.dtype.itemsize for name, each in self._types.items()}
-        self.bytes, most = self.runs * sum(sizes.values()), max(sizes, key=sizes.__getitem__)
-        copies = 1 + jax.process_count() * (jax.process_count() > 1)
-        check_fits(self.runs, self.bytes * copies, f", most of it for {most}")
+        self.bytes = self.runs * sum(x.size * x.dtype.itemsize for x in self._types.values())
         # Hosts must talk in the same order, so this cannot wait for the threads that compile.
         self._agreed: dict[TracedSweep, Plan] = {}
         if jax.process_count() > 1:
@@ -80,37 +78,36 @@ class PreparedSweep:
     def identity(self) -> Identity:
         return checkpoint_identity(self.parts)
 
-    def compile(self) -> list[tuple[OneRun, Compiled]]:
+    def compile(self) -> list[tuple[SeedSetup, HostDriver]]:
         return [self._compile(part) for part in self.parts]
 
     def _planned(self, part: TracedSweep) -> _Planned:
-        spec = self.spec
-        one, key = one_run_of(part, checks_data=bool(spec.check_values))
-        method = choose_method(part, one)
-        if spec.check_values and method.steps != "generated":
-            spec.check_values()
-        recorded = isinstance(part.problem, Recorded) and math.prod(part.problem.shape[:2]) < 2**31
-        in_place = recorded and method.steps == "generated" and not one.by_episodes
+        scoring, key, stack = self.spec.scoring, part.key, part.problem.recorded_steps
+        setup, program = cached(("run program", *key), part.run_program)
+        method = _method(part, program)
+        is_small = stack and np.size(stack.reward) < 2**31
+        in_place = bool(is_small) and method.steps == "generated" and not scoring.by_episodes
         devices = len(local_devices()) if method.steps == "plain" else 1
-        steps = spec.scoring.length * (_STEPS_IN_AN_EPISODE if one.by_episodes else 1)
+        steps = scoring.length * (_STEPS_IN_AN_EPISODE if scoring.by_episodes else 1)
         sizes = (part.shape, steps, count_workers(), devices, in_place)
-        plan = cached(("plan", *key, method, sizes), lambda: make_plan(one, method, *sizes))
-        return _Planned(one, key, method, self._agreed.get(part, plan), in_place)
+        plan = cached(("plan", *key, method, sizes), lambda: make_plan(program, method, *sizes))
+        return _Planned(setup, program, method, self._agreed.get(part, plan), in_place)
 
-    def _compile(self, part: TracedSweep) -> tuple[OneRun, Compiled]:
-        one, key, method, plan, in_place = self._planned(part)
-        if method.steps == "products":
-            key = (*key, part.block_program(2).fingerprint)
-        key = ("compiled", *key, method, plan, in_place)
+    def _compile(self, part: TracedSweep) -> tuple[SeedSetup, HostDriver]:
+        setup, program, method, plan, in_place = self._planned(part)
+        uses_blocks = method.steps == "products"
+        blocks = part.process.block_program(min(plan.chunk, BLOCK)) if uses_blocks else None
+        stack = jax.tree.map(jax.typeof, part.problem.recorded_steps) if in_place else None
 
         def set_up_one_seed() -> None:
-            InputMaker(part, one.setup)([[0]] * len(part.shape))
+            InputMaker(part, setup)([[0]] * len(part.shape))
 
-        def build() -> Compiled:
+        def build() -> HostDriver:
             with in_background([set_up_one_seed], 1):
-                return compile_task(part, one, method, plan, in_place)
+                return HostDriver(program, method, plan, blocks, stack, math.prod(part.shape))
 
-        return one, cached(key, build)
+        how = method, plan, in_place, blocks.fingerprint if blocks else ""
+        return setup, cached(("driver", *part.key, *how), build)
 
     def run(self, tick: Tick, store: CheckpointStore) -> tuple[Results, dict[str, object]]:
         """Results that lead with (setting, seed), and notes on how they were reached."""
@@ -145,19 +142,33 @@ class PreparedSweep:
         }
 
 
+def _method(part: TracedSweep, program: RunProgram) -> Method:
+    spec, process, problem = part.spec, part.process, part.source.instance.problem
+    if spec.path == "plain" or platform() != "cpu":
+        reason = f"The fast path is for processors, and this sweep runs on a {platform().upper()}."
+        return Method("plain", program.can_score_apart, reason * (spec.path != "plain"))
+    is_wide = not process.has_sparse_features and problem.num_features >= FEWEST_FOR_PRODUCTS
+    method = choose_method(program, spec.scoring, BLOCK * (process.takes_blocks and is_wide))
+    task = "data" if part.problem.recorded_steps else type(part.problem).__name__
+    sentence = (
+        f"The fast path cannot take {part.learner_name} on this {task}, because {method.fallback}."
+    )
+    return method._replace(fallback=method.fallback and sentence)
+
+
 class _PartResults:
     """Fills in the `results` of one part of a sweep, and marks their runs as `filled`."""
 
     def __init__(
         self,
         part: TracedSweep,
-        one: OneRun,
-        compiled: Compiled,
+        setup: SeedSetup,
+        driver: HostDriver,
         results: Results,
         filled: np.ndarray,
     ) -> None:
-        self._run_tasks = functools.partial(run_tasks, part, one, compiled)
-        self._part, self._plan, self._results, self._filled = part, compiled.plan, results, filled
+        self._run_tasks = functools.partial(run_tasks, part, setup, driver)
+        self._part, self._plan, self._results, self._filled = part, driver.plan, results, filled
         self._settings = _flat(part.places, part.spec.grid.shape)
 
     def fill(self, tick: Tick, store: CheckpointStore) -> None:
@@ -186,7 +197,8 @@ class _PartResults:
                 n: self._results[n][self._where(piece, x)].swapaxes(0, 1)
                 for n, x in piece.results.items()
             }
-            store.check_repeat(kept, piece.results, self._done(task).T)
+            ignored = getattr(self._part.learned, "_diagnostics", ())
+            store.check_repeat(kept, piece.results, self._done(task).T, ignored)
 
     def _pieces(
         self, tasks: list[Task], tick: Tick, store: CheckpointStore

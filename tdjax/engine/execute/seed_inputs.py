@@ -5,22 +5,19 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from tdjax.core.errors import InputError
-from tdjax.engine.execute.xla import quick_jit
-from tdjax.engine.specify.recorded import Recorded
-from tdjax.engine.trace.batch import SEED, only, with_ones
-from tdjax.engine.trace.instances import SeedInputs
-from tdjax.engine.trace.seed_setup import SeedSetup
+from tdjax.engine.program.batch import SEED
+from tdjax.engine.trace.seed_setup import SeedInputs, SeedSetup, stacked
 from tdjax.engine.trace.traced_sweep import Places, TracedSweep
 from tdjax.numerics.flags import NumericalFlags
 from tdjax.numerics.keys import is_key
 from tdjax.system.memory import SMALLER_PROBLEM, bytes_needed, check_room
 from tdjax.tracing.cache import cached
 from tdjax.tracing.digest import digest
+from tdjax.tracing.xla import quick_jit
 
 _MOST_BYTES = 48 * 2**20
 _kept: OrderedDict[Hashable, list[ArrayLike]] = OrderedDict()
@@ -40,18 +37,20 @@ class InputMaker:
         for axes in self._setup.slots.keys() - {0}:
             values |= self._arrays(axes, places)
         inputs = self._setup.assemble(values)
-        self._check_defined(inputs, places)
+        self._check_defined(inputs[1], places)
         return inputs
 
     def _arrays(self, axes: int, places: Places) -> dict[int, ArrayLike]:
-        """The inputs that vary over exactly these axes."""
-        slots, shape = self._setup.slots.get(axes, ()), tuple(map(len, places))
-        each = [
-            self._of_one_run(axes, slots, [int(some[n]) for some, n in zip(places, position)])
-            for position in np.ndindex(with_ones(shape, axes))
-        ]
-        columns = [_stack(column, only(shape, axes)) for column in zip(*each)]
-        return dict(zip(slots, jax.device_put(columns)))
+        def at(axes: int, position: tuple[int, ...]) -> Sequence[ArrayLike]:
+            slots, where = (
+                self._setup.slots.get(axes, ()),
+                [some[n] for some, n in zip(places, position)],
+            )
+            seeds = places[-1] if axes & SEED else [0]
+            each = [self._of_one_run(axes, slots, [*where, seed]) for seed in seeds]
+            return [stacked(column, (len(seeds),) * (axes & SEED)) for column in zip(*each)]
+
+        return jax.device_put(self._setup.arrays(axes, tuple(map(len, places)), at))
 
     def _of_one_run(
         self, axes: int, slots: tuple[int, ...], position: list[int]
@@ -75,7 +74,7 @@ class InputMaker:
             arrays = jax.block_until_ready(compiled(*given))
             return [each if is_key(each) or not axes else np.asarray(each) for each in arrays]
 
-        if not computed or isinstance(problem, Recorded):
+        if not computed or problem.recorded_steps:
             found = compute() if computed else []
         else:
             if id(problem) not in self._digests:
@@ -85,14 +84,14 @@ class InputMaker:
         values = dict(enumerate(given)) | dict(zip(computed, found))
         return [values[slot] for slot in slots]
 
-    def _check_defined(self, inputs: SeedInputs, places: Places) -> None:
+    def _check_defined(self, prepared: list[Array], places: Places) -> None:
         """A problem that is drawn inside a program cannot raise, so its metric holds a NaN."""
         doubts = {
             n: each.undefined_when
             for n, each in self._traced.metrics.items()
             if each.undefined_when
         }
-        for constant, axes in zip(inputs.constants, self._setup.axes.constants):
+        for constant, axes in zip(prepared, self._setup.axes[1]):
             if doubts and (faults := np.isnan(constant)).any():
                 place = np.argwhere(faults)[0, axes.bit_count() - 1] if axes & SEED else 0  # pyright: ignore[reportAttributeAccessIssue]
                 name, reason = next(iter(doubts.items()))
@@ -101,14 +100,6 @@ class InputMaker:
                     f"{self._traced.spec.seeds[places[-1][place]]}: {reason}. "
                     "Leave that seed out, or use another metric."
                 )
-
-
-def _stack(arrays: Sequence[ArrayLike], batch: tuple[int, ...]) -> ArrayLike:
-    """On the host, which compiles nothing, unless they are random keys."""
-    if not batch:
-        return arrays[0]
-    stacked: Array = (jnp if is_key(arrays[0]) else np).stack(arrays)  # pyright: ignore
-    return stacked.reshape(batch + stacked.shape[1:])
 
 
 def _remembered(key: Hashable, compute: Callable[[], list[ArrayLike]]) -> list[ArrayLike]:

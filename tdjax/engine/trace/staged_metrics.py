@@ -1,88 +1,91 @@
-"""A sweep's metrics, split so that what does not depend on the estimate is computed only once."""
-
-import inspect
-from collections.abc import Sequence
-from typing import NamedTuple
+"""A sweep's metrics and records, split so that what no step changes is computed only once."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from tdjax.core.errors import InputError
-from tdjax.core.learner import Estimate
-from tdjax.core.problem import Metric, NamedMetric
-from tdjax.engine.specify.metrics import MetricChoice
-from tdjax.engine.trace.batch import all_of
-from tdjax.engine.trace.instances import ProblemInstance
+from tdjax.core.learner import Estimate, arrays_of
+from tdjax.core.problem import Metric, NamedMetric, call_metric
+from tdjax.core.process import Step
+from tdjax.engine.program.batch import all_of
+from tdjax.engine.program.records import OwnStep, recorded
+from tdjax.engine.program.run_program import Readings
+from tdjax.engine.program.traced_process import ProblemInstance
+from tdjax.engine.specify.spec import SweepSpec
+from tdjax.numerics.precision import has_overflowed, is_float
+from tdjax.shortcuts.base import own_states
+from tdjax.system.states import named_leaves
 from tdjax.tracing.program import Program, replay
-
-
-class Scores(NamedTuple):
-    """What each metric gives for a window and for a curve, and whether the run has blown up."""
-
-    window: list[Float[Array, ""]]
-    curve: list[Float[Array, ""]]
-    blew_up: Bool[Array, ""]
+from tdjax.tracing.static import thaw
 
 
 class StagedMetrics:
-    """`prepare` runs once for a seed. Calling the object does the rest, for each estimate."""
+    """`prepare` runs once for a seed. Calling the object does the rest, for an estimate and a step.
+
+    The `final` readings are the estimate's arrays, and whether the run has diverged.
+
+    Args:
+        estimate, step, instance: each with the shape and dtype of every array in its place.
+    """
 
     def __init__(
-        self,
-        choices: Sequence[MetricChoice],
-        instance: ProblemInstance,
-        estimate: Estimate,
-        by_episodes: bool,
+        self, spec: SweepSpec, estimate: Estimate, step: Step, instance: ProblemInstance
     ) -> None:
-        default = instance.problem.default_metric(estimate)
-        resolved = (choice.resolve(instance.problem, default) for choice in choices)
+        default = instance.problem.default_metric(thaw(estimate))
+        resolved = (choice.resolve(instance.problem, default) for choice in spec.metrics)
         self.metrics: dict[str, NamedMetric] = dict(filter(None, resolved))
+        by_episodes, is_smoothed = spec.scoring.by_episodes, not spec.scoring.binned
 
-        def score(estimate: Estimate, instance: ProblemInstance) -> Scores:
-            problem, window, curve = instance.problem, [], []
+        def read(estimate: Estimate, step: Step, instance: ProblemInstance) -> Readings:
+            (estimate, step), (seed, problem, _, weights) = thaw((estimate, step)), instance
 
             def number(function: Metric) -> Array:
-                return jnp.asarray(
-                    _call(function, estimate, problem.truth(instance.seed)), problem.dtype
-                )
+                score = call_metric(function, estimate, problem.truth(seed), OwnStep(*step))
+                return jnp.asarray(_one_number(score), problem.dtype)
 
+            window, curve, records = [], [], {}
             for metric in self.metrics.values():
                 window.append(number((by_episodes and metric.at_episode_end) or metric.function))
-                smooth = None if by_episodes else metric.on_curve
+                smooth = metric.on_curve if is_smoothed and not by_episodes else None
                 curve.append(number(smooth) if smooth else window[-1])
-            return Scores(window, curve, problem.blew_up(estimate, instance.weights, instance.seed))
+            for name, function in spec.records.items():
+                records |= named_leaves(recorded(function, step), name)
+            arrays = arrays_of(own_states(estimate))
+            learned = (
+                [arrays["weights"]] if "weights" in arrays else filter(is_float, arrays.values())
+            )
+            diverged = problem.blew_up(estimate, weights, seed, step)
+            for each in learned:
+                diverged |= has_overflowed(jnp.asarray(each))
+            return Readings(window, curve, records, (arrays, diverged))
 
-        program = self.program = Program(score, estimate, instance)
-        found = program.varies_over((all_of(estimate, 1), all_of(instance, 0)))
+        program = self.program = Program(read, estimate, step, instance)
+        found = program.varies_over((all_of((estimate, step), 1), all_of(instance, 0)))
         late = {slot for slot, depends in found.items() if depends}
         self._early = [each for each in program.equations if not late.intersection(each.outputs)]
         self._late = [each for each in program.equations if late.intersection(each.outputs)]
         used = {slot for each in self._late for slot in each.inputs} | set(program.outputs)
         self._handed_over = sorted(used - late - set(program.constants))
-        self._no_estimate = [None] * len(jax.tree.leaves(estimate))
+        self._not_yet = [None] * len(jax.tree.leaves((estimate, step)))
 
     def prepare(self, instance: ProblemInstance) -> list[Array]:
-        values = self.program.first_values(self._no_estimate + jax.tree.leaves(instance))
+        values = self.program.first_values(self._not_yet + jax.tree.leaves(instance))
         replay(self._early, values)
         return [values[slot] for slot in self._handed_over]
 
-    def __call__(self, estimate: Estimate, constants: list[Array]) -> Scores:
-        values = self.program.first_values(jax.tree.leaves(estimate))
-        values.update(zip(self._handed_over, constants))
+    def __call__(self, estimate: Estimate, step: Step, prepared: list[Array]) -> Readings:
+        values = self.program.first_values(jax.tree.leaves((estimate, step)))
+        values.update(zip(self._handed_over, prepared))
         replay(self._late, values)
         return self.program.unflatten([values[slot] for slot in self.program.outputs])
 
 
-def _call(metric: Metric, estimate: Estimate, truth: PyTree) -> Array:
-    parameters = inspect.signature(metric).parameters.values()
-    needed = [p for p in parameters if p.default is p.empty and p.kind != p.VAR_KEYWORD]
-    alone = len(needed) == 1 and needed[0].kind != needed[0].VAR_POSITIONAL
-    score = metric(estimate) if alone else metric(estimate, truth)
+def _one_number(score: PyTree) -> Array:
     if not isinstance(score, jax.Array | np.ndarray | np.number | float) or np.ndim(score):
         raise InputError(
             f"The metric must return one number, not {jax.tree.map(np.shape, score)}. "
-            "Reduce it, for example with .mean()."
+            "Reduce it, for example with .mean(). To keep a whole array, use record=."
         )
-    return score
+    return score  # pyright: ignore[reportReturnType]

@@ -1,6 +1,6 @@
 """The part of a sweep that one set of traced programs can run."""
 
-import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
@@ -9,26 +9,28 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
-from tdjax.core.blocks import blanked, takes_blocks
-from tdjax.core.contract import check_learner, checked_step
+from tdjax.core.contract import check_learner
 from tdjax.core.errors import InputError
-from tdjax.core.learner import Estimate, Learner
+from tdjax.core.learner import Estimate, Learner, is_estimate
 from tdjax.core.problem import Problem
-from tdjax.core.sparse import is_sparse
-from tdjax.core.stepping import is_traceless
-from tdjax.engine.lazy_trace import LazyTrace, wants_lazy_trace
+from tdjax.core.process import Step
+from tdjax.engine.program.batch import Shape, bit
+from tdjax.engine.program.run_program import Readings, RunProgram, form_of
+from tdjax.engine.program.traced_process import ProblemInstance, RunConstants, TracedProcess
 from tdjax.engine.specify.makers import arrays_in_any_field
-from tdjax.engine.specify.recorded import Recorded
 from tdjax.engine.specify.spec import SweepSpec
-from tdjax.engine.trace.batch import Shape, bit
-from tdjax.engine.trace.instances import ProblemInstance, TracedProblem
+from tdjax.engine.trace.seed_setup import SeedSetup, TracedProblem
 from tdjax.engine.trace.staged_metrics import StagedMetrics
 from tdjax.engine.trace.whole_numbers import batch_dtype, check_like_python
+from tdjax.numerics.flags import platform
 from tdjax.numerics.keys import plain_data
-from tdjax.numerics.precision import cast, dtypes_of, in_dtypes_of, is_float
+from tdjax.numerics.precision import cast, is_float
+from tdjax.shortcuts.base import own_states
+from tdjax.shortcuts.choice import Allowed, has_no_traces
 from tdjax.tracing.program import Program
+from tdjax.tracing.static import freeze, thaw
 from tdjax.tracing.tracers import is_traced
 
 # The positions along each axis of the grid.
@@ -49,9 +51,6 @@ class Setting(NamedTuple):
 class TracedSweep:
     """The runs at some `places` of the grid, where only the keys `swept` vary in the learner.
 
-    Its programs describe one run. They take the setting and the problem's instance, and then the
-    state and one input, as far as they need them.
-
     Args:
         lift: whether the learner's other numbers are arguments of the programs too.
     """
@@ -68,53 +67,82 @@ class TracedSweep:
         instance = self.source.instance
         self.dtype = instance.problem.dtype
         self._chosen = spec.grid.setting(first, [k for k in spec.learner_keys if k not in swept])
-        self._lift, self._lifted = lift, dict[int, np.ndarray]()
-        self.fixed_by_field: dict[str, np.ndarray] = {}
+        self._lift, self.fixed_by_field = lift, dict[str, np.ndarray]()
         ends = first, tuple(each[-1] for each in places)
         dtypes = [batch_dtype(spec, name, ends, self.dtype) for name in swept]
         self.whole_numbers = [name for name, dtype in zip(swept, dtypes) if dtype.kind == "i"]
         blank = [jax.ShapeDtypeStruct((), each, weak_type=each.kind == "i") for each in dtypes]
         jax.eval_shape(lambda values: self._inspect(self._make(values)), blank)
-        self.setting = Setting(blank, list(self._lifted.values()))  # pyright: ignore[reportArgumentType]
-        self._widest = None
-        while True:  # It is traced again if a step widens the state, as from False to 2.
-            self.starting = Program(self._start, self.setting, instance)
-            given = (self.setting, instance, self.starting.result)
-            self.stepping = Program(self._step, *given, self.source.item)
-            self._widest = self.stepping.result
-            if dtypes_of(self._widest) == dtypes_of(self.starting.result):
-                break
-        self.reading = Program(self._estimate, *given)
-        if self.whole_numbers:
-            check_like_python([self.starting, self.stepping, self.reading])
-        self.staged = StagedMetrics(
-            spec.metrics, instance, self.reading.result, spec.unit == "episode"
+        self.setting = Setting(blank, list(self.fixed_by_field.values()))  # pyright: ignore[reportArgumentType]
+        on_fast_path = not spec.is_differentiable and spec.path != "plain" and platform() == "cpu"
+        allowed = Allowed(functools.partial(self._has_no_traces, on_fast_path), on_fast_path)
+        self.process = TracedProcess(
+            self._build, self.setting, instance, self.source.stream.item, allowed
         )
-        self.metrics = self.staged.metrics
-        self.ending = None
-        if spec.unit == "episode" or any(each.per_episode for each in self.metrics.values()):
-            self.ending = Program(self._ends_episode, *given, self.source.item)
-        self.problem_axes = self._problem_axes()
+        state, step = self.process.stepping.result
+        self.reading = Program(self._estimate, self.setting, instance, state)
+        if self.whole_numbers:
+            check_like_python([self.process.starting, self.process.stepping, self.reading])
+        self.staged = StagedMetrics(spec, self.reading.result, step, instance)
+        self.metrics, self._problem_axes = self.staged.metrics, self._axes_of_problem()
 
     @property
     def programs(self) -> list[Program]:
-        own = [self.starting, self.stepping, self.reading, *filter(None, [self.ending])]
-        return [self.source.drawing, self.source.sampling, self.staged.program, *own]
+        own = [self.process.starting, self.process.stepping, self.reading, self.staged.program]
+        return [self.source.drawing, self.source.stream.sampling, *own]
 
     @property
     def learned(self) -> Estimate:
-        """The learner's own estimate, with the shape and dtype of each array in its place."""
-        return getattr(self.reading.result, "_learned", self.reading.result)
+        """The learner's estimate, with the shape and dtype of each array in its place."""
+        return own_states(thaw(self.reading.result))
+
+    @property
+    def draws_from_seed(self) -> bool:
+        """Whether the learner's first state depends on the seed."""
+        seed = len(jax.tree.leaves(self.setting))
+        return callable(self.spec.weights) or seed in self.process.starting.used_slots()
+
+    @property
+    def key(self) -> tuple[Hashable, ...]:
+        """It is the same for every sweep that can share this one's `run_program`."""
+        per_episode = [each.per_episode for each in self.metrics.values()]
+        form = form_of(self.spec.scoring, per_episode, self.spec.scoring.points)
+        axes = repr((self.setting_axes, self._problem_axes))
+        return (*(each.fingerprint for each in self.programs), form, axes, self.spec.can_fault)
+
+    def run_program(self) -> tuple[SeedSetup, RunProgram]:
+        """What sets a seed's problem up, and the program of one run on it."""
+        process, first = self.process, len(jax.tree.leaves(self.setting))
+        programs = process.starting, process.stepping, self.reading
+        used = {slot - first for each in programs for slot in each.used_slots()}
+        setup = SeedSetup(self.source, self.staged, self.problem, self._problem_axes, used)
+        constants = RunConstants(self.setting, *setup.types)
+
+        def read(constants: RunConstants, state: PyTree, step: Step) -> Readings:
+            readings = self.staged(self.reading(*constants[:2], state), step, constants.prepared)
+            fault = step.fault if self.spec.can_fault else None
+            return readings._replace(final=(readings.final, fault))
+
+        return setup, RunProgram(
+            process,
+            self.source.stream,
+            Program(read, constants, *process.stepping.result),
+            constants,
+            RunConstants(self.setting_axes, *setup.axes),
+            self.spec.scoring,
+            [each.per_episode for each in self.metrics.values()],
+            self.spec.scoring.points,
+        )
 
     def without_shortcuts(self) -> "TracedSweep":
         """The same part, traced in a way that neither the path nor the swept values affect."""
-        spec, known = self.spec._replace(lazy_traces=False), {self._source_key: self.source}
+        spec, known = self.spec._replace(is_differentiable=True), {self._source_key: self.source}
         return TracedSweep(spec, self.places.copy(), self.swept, self._lift, known)
 
     @property
     def setting_axes(self) -> Setting:
         axes = [bit(self.spec.grid.keys[name].axis, len(self.shape)) for name in self.swept]
-        return Setting(axes, [0] * len(self._lifted))  # pyright: ignore[reportArgumentType]
+        return Setting(axes, [0] * len(self.fixed_by_field))  # pyright: ignore[reportArgumentType]
 
     def settings_at(self, places: Places) -> Setting:
         """The setting for some of this part's positions along each axis."""
@@ -128,79 +156,47 @@ class TracedSweep:
     def in_grid(self, places: Places) -> list[np.ndarray]:
         return [own[np.asarray(some)] for own, some in zip(self.places, places)]
 
-    def block_program(self, size: int) -> Program:
-        """Like `stepping`, but for `size` inputs at once, and then how many of them count."""
-
-        def step(setting: Setting, state: PyTree, block: PyTree, count: Array) -> PyTree:
-            return self._build(setting).step_block(state, blanked(block, count), count)  # pyright: ignore[reportAttributeAccessIssue]
-
-        block = jax.tree.map(lambda x: x.update(shape=(size, *x.shape)), self.source.item)
-        return Program(step, self.setting, self.starting.result, block, np.int32(0))
-
     def _make(self, values: list[ArrayLike]) -> Learner:
         return self.spec.make(**dict(zip(self.swept, values)), **self._chosen)
 
     def _inspect(self, learner: Learner) -> None:
         check_learner(learner, "make returned")
-        self.learner_name, problem = type(learner).__name__, self.source.instance.problem
-        sparse = problem.has_sparse_features(self.source.item)
-        self._traceless = is_traceless(learner) or (sparse and self._has_no_traces())
-        wanted = sparse and self.spec.lazy_traces and not self._traceless
-        self._lazy = wanted and wants_lazy_trace(learner, problem.num_features)
-        plain = type(problem).step is Problem.step
-        self.takes_blocks = (
-            plain and takes_blocks(learner) and not is_sparse(self.source.item.features)
-        )
-        self.takes_shortcut = bool(self._lazy or self._traceless and not is_traceless(learner))
-        for place, (path, leaf) in enumerate(jax.tree.leaves_with_path(learner)):
+        self.learner_name, self._never_has_traces = type(learner).__name__, has_no_traces(learner)
+        for path, leaf in jax.tree.leaves_with_path(learner):
             if self._lift and is_float(leaf) and not is_traced(leaf):
-                value = self._lifted[place] = np.asarray(leaf, self.dtype)
-                self.fixed_by_field[jax.tree_util.keystr(path)] = value
+                self.fixed_by_field[jax.tree_util.keystr(path)] = np.asarray(leaf, self.dtype)
 
-    def _has_no_traces(self) -> bool:
-        """Whether λ is 0 in every setting, although it comes from the grid."""
-        spec = self.spec
-        if not spec.lazy_traces or math.prod(self.shape[:-1]) > _MOST_INSPECTED:
-            return False
+    def _has_no_traces(self, looks_at_grid: bool) -> bool:
+        """Whether λ is 0 in every setting, even if it comes from the grid."""
+        if (
+            self._never_has_traces
+            or not looks_at_grid
+            or math.prod(self.shape[:-1]) > _MOST_INSPECTED
+        ):
+            return self._never_has_traces
         with jax.ensure_compile_time_eval():
-            return all(is_traceless(spec.learner_at(at)) for at in itertools.product(*self.places))
+            return all(
+                has_no_traces(self.spec.learner_at(x)) for x in itertools.product(*self.places)
+            )
 
     def _build(self, setting: Setting) -> Learner:
-        leaves, structure = jax.tree.flatten(self._make(setting.swept))
-        given = dict(zip(self._lifted, setting.fixed))
-        learner = structure.unflatten([given.get(n, leaf) for n, leaf in enumerate(leaves)])
-        learner = cast(learner, self.dtype) if self._lift else learner
-        return LazyTrace(learner) if self._lazy else learner
-
-    def _start(self, setting: Setting, instance: ProblemInstance) -> PyTree:
-        learner = self._build(setting)
-        state = instance.problem.init(learner, instance.weights, instance.seed)
-        state = checked_step(learner, state, state)
-        return state if self._widest is None else in_dtypes_of(state, self._widest)
-
-    def _step(
-        self, setting: Setting, instance: ProblemInstance, state: PyTree, item: PyTree
-    ) -> PyTree:
-        learner = self._build(setting)
-        after = instance.problem.step(learner, state, item, self._traceless)
-        return checked_step(learner, state, after)
+        given = dict(zip(self.fixed_by_field, setting.fixed))
+        learner = jax.tree.map_with_path(
+            lambda path, leaf: given.get(jax.tree_util.keystr(path), leaf),
+            self._make(setting.swept),
+        )
+        return cast(learner, self.dtype) if self._lift else learner
 
     def _estimate(self, setting: Setting, instance: ProblemInstance, state: PyTree) -> Estimate:
-        estimate = instance.problem.estimate(self._build(setting), state)
-        if not hasattr(estimate, "weights"):
+        estimate = self.process.process(setting, instance).read(thaw(state))
+        if not is_estimate(estimate):
             raise InputError(
-                f"estimate returned a {type(estimate).__name__} without .weights. "
-                "Return td.Estimate(weights)."
+                f"{self.learner_name}.estimate must return td.Estimate(weights), or any other "
+                "pytree with the method value(features)."
             )
-        self.arrays = {name: jax.typeof(each) for name, each in arrays_of(estimate).items()}
-        return estimate
+        return freeze(estimate)
 
-    def _ends_episode(
-        self, _: Setting, instance: ProblemInstance, state: PyTree, item: PyTree
-    ) -> Array:
-        return jnp.asarray(instance.problem.ends_episode(state, item), bool)
-
-    def _problem_axes(self) -> list[int]:
+    def _axes_of_problem(self) -> list[int]:
         """For each leaf of the problem, the axes along which the grid changes it."""
         axes, spec = [0] * len(jax.tree.leaves(self.problem)), self.spec
         varying = spec.grid.axes(spec.problem_keys)
@@ -212,17 +208,6 @@ class TracedSweep:
                 for n, other in enumerate(jax.tree.leaves(spec.problem_at(base))):
                     axes[n] |= bit(axis, len(self.shape)) * (not _same(leaves[n], other))
         return axes
-
-
-def arrays_of(estimate: Estimate) -> dict[str, Array]:
-    """An estimate's fields that are arrays, by name, with those of an estimate that it wraps."""
-    if dataclasses.is_dataclass(estimate):
-        names = [field.name for field in dataclasses.fields(estimate)]
-    else:
-        names = getattr(estimate, "_fields", [])
-    fields = {name: getattr(estimate, name) for name in ["weights", *names]}
-    inner = arrays_of(fields["_learned"]) if "_learned" in fields else {}
-    return inner | {name: value for name, value in fields.items() if isinstance(value, jax.Array)}
 
 
 def _same(one: ArrayLike, other: ArrayLike) -> bool:
@@ -256,6 +241,9 @@ def trace_sweep(spec: SweepSpec, known: TracedProblems | None = None) -> list[Tr
                 parts.append(part)
             else:
                 _check_same_metrics(parts)
+                draws = any(part.draws_from_seed for part in parts)
+                for problem in spec.problems.values():
+                    problem.check_length(spec.seeds, spec.scoring.length, spec.scoring.unit, draws)
                 return parts
             able = [name for name in swept if attempt(places, [name], True)]
             swept, lift = able if able != swept else [], bool(swept)
@@ -295,7 +283,7 @@ def _name(value: object) -> Hashable:
 
 def _form(problem: Problem) -> object:
     """Problems of one form are traced alike, and differ only in the numbers in their arrays."""
-    if isinstance(problem, Recorded):
+    if problem.recorded_steps:
         return id(problem)
     leaves, structure = jax.tree.flatten(problem)
     return structure, [(np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves]

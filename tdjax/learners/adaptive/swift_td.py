@@ -1,16 +1,16 @@
 import math
 import warnings
 from collections.abc import Mapping
-from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, DTypeLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
 from tdjax.core.checks import as_leaf, check_count, check_range
 from tdjax.core.errors import TdjaxWarning
 from tdjax.core.learner import Estimate, in_runs, initial_weights, warned
+from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition, ends_episode
 from tdjax.learners.adaptive.swift_state import (
     SwiftState,
@@ -83,7 +83,6 @@ class SwiftTD(OnPolicyLearner[SwiftState]):
     2.0
     """
 
-    takes_sparse: ClassVar[bool] = True
     alpha: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, kw_only=True)
     bound: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.1, kw_only=True)
     decay: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.999, kw_only=True)
@@ -96,8 +95,16 @@ class SwiftTD(OnPolicyLearner[SwiftState]):
         check_range("decay", self.decay, 0, 1, above=True)
         check_range("meta_step", self.meta_step, 0)
 
+    def sparse_form(self) -> SparseForm:
+        return SparseForm()
+
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> SwiftState:
         weights = initial_weights(num_features, weights, dtype)
         zeros, zero = jnp.zeros_like(weights), like(0, weights)

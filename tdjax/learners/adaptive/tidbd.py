@@ -2,7 +2,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, DTypeLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
 from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.learner import initial_weights
@@ -55,7 +55,12 @@ class TIDBD(OnPolicyLearner[TIDBDState]):
         check_range("meta_step", self.meta_step, 0)
 
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> TIDBDState:
         weights = initial_weights(num_features, weights, dtype)
         zeros = jnp.zeros_like(weights)

@@ -1,13 +1,14 @@
 """What the average-reward learners share: their arguments, state and projection."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, DTypeLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
 from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.learner import Estimate, initial_weights
+from tdjax.core.requirements import Needs
 from tdjax.learners.on_policy import OnPolicyLearner
 from tdjax.learners.schedules import StepSize, as_step_size, check_step_size
 from tdjax.numerics.count import Count
@@ -31,7 +32,7 @@ class AverageEstimate(Estimate):
 class AverageLearner(OnPolicyLearner[AverageState]):
     """A learner that ignores the size of the discount. An episode's end still cuts its trace."""
 
-    averages_rewards: ClassVar[bool] = True
+    needs = Needs(averages_rewards=True)
     beta: StepSize = eqx.field(converter=as_step_size, kw_only=True)
     ratio: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=1.0, kw_only=True)
     radius: Float[ArrayLike, ""] | None = eqx.field(converter=as_leaf, default=None, kw_only=True)
@@ -47,7 +48,12 @@ class AverageLearner(OnPolicyLearner[AverageState]):
                 check_range(name, getattr(self, name), 0, above=True, infinite=True)
 
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> AverageState:
         weights = initial_weights(num_features, weights, dtype)
         zeros, zero = jnp.zeros_like(weights), like(0, weights)

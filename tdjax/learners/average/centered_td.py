@@ -1,11 +1,12 @@
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, DTypeLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
 from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.learner import Features, initial_weights
+from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
 from tdjax.learners.average.base import AverageEstimate
 from tdjax.learners.off_policy import OffPolicyLearner, Weighting
@@ -69,7 +70,6 @@ class CenteredTD(OffPolicyLearner[CenteredState]):
     1000
     """
 
-    takes_sparse: ClassVar[bool] = True  # pyright: ignore[reportIncompatibleMethodOverride]
     weighting: Weighting = eqx.field(static=True, default="error", kw_only=True)
     alpha: StepSize = eqx.field(converter=as_step_size, kw_only=True)
     ratio: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.1, kw_only=True)
@@ -78,8 +78,18 @@ class CenteredTD(OffPolicyLearner[CenteredState]):
         check_step_size("alpha", self.alpha)
         check_range("ratio", self.ratio, 0)
 
+    def sparse_form(self) -> SparseForm:
+        return SparseForm(
+            trace=lambda state: state.trace, lam=self.lam if self.trace_cut is None else None
+        )
+
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> CenteredState:
         weights = initial_weights(num_features, weights, dtype)
         zero = like(0, weights)

@@ -1,12 +1,13 @@
 """The step sizes and the states that the gradient learners share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from tdjax.core.learner import Estimate, State
+from tdjax.core.requirements import SparseForm
 from tdjax.learners.off_policy import OffPolicyLearner
 from tdjax.learners.optimisers import (
     Optimiser,
@@ -28,11 +29,11 @@ class GradientLearner(OffPolicyLearner[State]):
     def __check_init__(self) -> None:
         check_step_rule("alpha", self.alpha)
 
-    @property
-    def takes_sparse(self) -> bool:
-        return not any(
-            isinstance(getattr(self, name, None), Optimiser) for name in ("alpha", "beta")
-        )
+    def _form_with(self, **promises: Any) -> SparseForm | None:
+        """An optimiser touches every weight, and a cut may keep a trace although λ is 0."""
+        if any(isinstance(getattr(self, name, None), Optimiser) for name in ("alpha", "beta")):
+            return None
+        return SparseForm(lam=self.lam if self.trace_cut is None else None, **promises)
 
     def estimate(self, state: State) -> Estimate:
         weights, memory = super().estimate(state).weights, getattr(state, "memory", ())

@@ -1,6 +1,7 @@
-from jaxtyping import ArrayLike, DTypeLike
+from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray
 
 from tdjax.core.learner import Estimate, initial_weights
+from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
 from tdjax.learners.emphasis import EmphaticLearner, EmphaticState
 from tdjax.learners.gradient.base import GradientLearner, TDState
@@ -37,13 +38,18 @@ class EmphaticTD(EmphaticLearner[EmphaticState[TDState]], GradientLearner[Emphat
     2.0
     """
 
-    @property
-    def trace_only_decays(self) -> bool:
-        """Where φ is 0, a step only scales z and adds a multiple of it to θ."""
-        return self.takes_sparse
+    def sparse_form(self) -> SparseForm | None:
+        return self._form_with(
+            trace=lambda state: state.inner.trace, weights=lambda state: state.inner.weights
+        )
 
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> EmphaticState[TDState]:
         weights = initial_weights(num_features, weights, dtype)
         inner, zero = TDState.initial(weights, self.alpha), like(0, weights)

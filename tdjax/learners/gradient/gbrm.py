@@ -1,9 +1,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, DTypeLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray, PyTree
 
 from tdjax.core.learner import initial_weights
+from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
 from tdjax.learners.gradient.base import GradientLearner
 from tdjax.learners.optimisers import add_increments, initial_memory, step_scale
@@ -54,8 +55,16 @@ class GBRM(GradientLearner[GBRMState]):
     2.0
     """
 
+    def sparse_form(self) -> SparseForm | None:
+        return self._form_with(trace=lambda state: (state.trace, state.correction_trace))
+
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> GBRMState:
         weights = initial_weights(num_features, weights, dtype)
         zeros, zero = jnp.zeros_like(weights), like(0, weights)

@@ -1,7 +1,8 @@
 import equinox as eqx
-from jaxtyping import ArrayLike, DTypeLike
+from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray
 
 from tdjax.core.learner import initial_weights
+from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
 from tdjax.learners.gradient.base import TwoWeightLearner, TwoWeightState
 from tdjax.learners.optimisers import add_increments, step_scale
@@ -37,8 +38,16 @@ class GTD2(TwoWeightLearner[TwoWeightState]):
 
     simultaneous: bool = eqx.field(static=True, default=False, kw_only=True)
 
+    def sparse_form(self) -> SparseForm | None:
+        return self._form_with(trace=lambda state: state.trace)
+
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> TwoWeightState:
         weights = initial_weights(num_features, weights, dtype)
         return TwoWeightState.initial(weights, self.alpha, self.beta)

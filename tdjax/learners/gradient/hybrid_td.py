@@ -1,9 +1,10 @@
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, DTypeLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
 from tdjax.core.learner import Estimate, initial_weights
+from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
 from tdjax.learners.gradient.base import TwoWeightLearner, TwoWeightState
 from tdjax.learners.off_policy import Weighting
@@ -49,8 +50,16 @@ class HybridTD(TwoWeightLearner[HybridState]):
 
     weighting: Weighting = eqx.field(static=True, default="error", kw_only=True)
 
+    def sparse_form(self) -> SparseForm | None:
+        return self._form_with(trace=lambda state: (state.trace, state.plain_trace))
+
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> HybridState:
         weights = initial_weights(num_features, weights, dtype)
         inner = TwoWeightState.initial(weights, self.alpha, self.beta)

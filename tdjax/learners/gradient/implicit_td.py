@@ -1,8 +1,9 @@
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, DTypeLike
+from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray
 
 from tdjax.core.learner import initial_weights
+from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
 from tdjax.learners.gradient.base import GradientLearner, TDState
 from tdjax.learners.off_policy import Weighting
@@ -41,8 +42,16 @@ class ImplicitTD(GradientLearner[TDState]):
     weighting: Weighting = eqx.field(static=True, default="error", kw_only=True)
     alpha: StepRule = eqx.field(converter=as_step_size, kw_only=True)
 
+    def sparse_form(self) -> SparseForm | None:
+        return self._form_with(trace=lambda state: state.trace)
+
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> TDState:
         return TDState.initial(initial_weights(num_features, weights, dtype), self.alpha)
 

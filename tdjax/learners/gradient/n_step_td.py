@@ -1,13 +1,14 @@
 import functools
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, DTypeLike, Float, Int
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, Int, PRNGKeyArray
 
 from tdjax.core.checks import check_count
 from tdjax.core.learner import Learner, initial_weights
+from tdjax.core.requirements import Needs
 from tdjax.core.transition import Transition, densified, ends_episode
 from tdjax.learners.inputs import check_width, on_policy_fields
 from tdjax.learners.schedules import StepSize, as_step_size, check_step_size, step_size
@@ -59,8 +60,7 @@ class NStepTD(Learner[NStepState]):
     [0.  0.5 0.5]
     """
 
-    corrects_off_policy: ClassVar[bool] = False
-    off_policy_twin: ClassVar[str] = "TD"
+    needs = Needs(corrects_off_policy=False, off_policy_twin="TD")
     n: int = eqx.field(static=True, converter=functools.partial(check_count, "n"), default=1)
     alpha: StepSize = eqx.field(converter=as_step_size, kw_only=True)
 
@@ -68,7 +68,12 @@ class NStepTD(Learner[NStepState]):
         check_step_size("alpha", self.alpha)
 
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> NStepState:
         weights = initial_weights(num_features, weights, dtype)
         return NStepState(

@@ -1,8 +1,9 @@
 import equinox as eqx
-from jaxtyping import ArrayLike, DTypeLike
+from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray
 
 from tdjax.core.checks import check_flag
 from tdjax.core.learner import initial_weights
+from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
 from tdjax.learners.gradient.base import GradientLearner, TDState
 from tdjax.learners.optimisers import add_increments, step_scale
@@ -39,13 +40,20 @@ class TD(GradientLearner[TDState]):
     def __check_init__(self) -> None:
         check_flag("replacing", self.replacing)
 
-    @property
-    def trace_only_decays(self) -> bool:
-        """Where φ is 0, a step only scales z and adds a multiple of it to θ."""
-        return self.takes_sparse
+    def sparse_form(self) -> SparseForm | None:
+        return self._form_with(
+            trace=lambda state: state.trace,
+            weights=lambda state: state.weights,
+            replacing=self.replacing,
+        )
 
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> TDState:
         return TDState.initial(initial_weights(num_features, weights, dtype), self.alpha)
 

@@ -1,8 +1,9 @@
 import equinox as eqx
-from jaxtyping import ArrayLike, DTypeLike, Float
+from jaxtyping import ArrayLike, DTypeLike, Float, PRNGKeyArray
 
 from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.learner import initial_weights
+from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
 from tdjax.learners.gradient.base import TwoWeightLearner, TwoWeightState
 from tdjax.learners.off_policy import Weighting
@@ -51,8 +52,16 @@ class TDRC(TwoWeightLearner[TwoWeightState]):
     def __check_init__(self) -> None:
         check_range("regularization", self.regularization, 0)
 
+    def sparse_form(self) -> SparseForm | None:
+        return self._form_with(trace=lambda state: state.trace)
+
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> TwoWeightState:
         weights = initial_weights(num_features, weights, dtype)
         return TwoWeightState.initial(weights, self.alpha, self.beta)

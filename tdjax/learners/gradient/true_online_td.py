@@ -2,9 +2,10 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, DTypeLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
 from tdjax.core.learner import initial_weights
+from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
 from tdjax.learners.on_policy import OnPolicyLearner
 from tdjax.learners.schedules import StepSize, as_step_size, check_step_size, step_size
@@ -48,13 +49,18 @@ class TrueOnlineTD(OnPolicyLearner[TrueOnlineState]):
     def __check_init__(self) -> None:
         check_step_size("alpha", self.alpha)
 
-    @property
-    def trace_only_decays(self) -> bool:
-        """Where φ is 0, a step only scales z and adds a multiple of it to θ."""
-        return True
+    def sparse_form(self) -> SparseForm:
+        return SparseForm(
+            trace=lambda state: state.trace, weights=lambda state: state.weights, lam=self.lam
+        )
 
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> TrueOnlineState:
         weights = initial_weights(num_features, weights, dtype)
         zeros, zero = jnp.zeros_like(weights), like(0, weights)

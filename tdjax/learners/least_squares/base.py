@@ -22,6 +22,7 @@ class RecursiveEstimate(Estimate):
     """`rounding` is a rough bound on the relative error that rounding has left in the values."""
 
     rounding: Float[Array, ""]
+    _diagnostics = ("rounding",)
 
     @classmethod
     def _doubts(cls, arrays: Mapping[str, ArrayLike], learner: str) -> list[str]:

@@ -1,5 +1,5 @@
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, DTypeLike
+from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray
 
 from tdjax.core.learner import initial_weights
 from tdjax.core.transition import Transition
@@ -45,7 +45,12 @@ class EmphaticLSTD(
     """
 
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> EmphaticState[LSTDState]:
         weights = initial_weights(num_features, weights, dtype)
         inverse = self.initial_inverse(weights)

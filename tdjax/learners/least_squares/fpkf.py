@@ -1,7 +1,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, DTypeLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
 from tdjax.core.learner import initial_weights
 from tdjax.core.transition import Transition
@@ -46,7 +46,12 @@ class FPKF(RecursiveLearner[FPKFState]):
     """
 
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> FPKFState:
         weights = initial_weights(num_features, weights, dtype)
         inverse = self.initial_inverse(weights)

@@ -1,12 +1,13 @@
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, DTypeLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
 from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.learner import Estimate, Features, Learner, initial_weights, predict
+from tdjax.core.requirements import Needs
 from tdjax.core.transition import Transition, densified
 from tdjax.learners.inputs import check_width, on_policy_fields
 from tdjax.learners.traces import zero_at_episode_end
@@ -75,7 +76,7 @@ class GPTD(Learner[GPTDState]):
     '3.0, give or take 0.5'
     """
 
-    corrects_off_policy: ClassVar[bool] = False
+    needs = Needs(corrects_off_policy=False)
     noise: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=1.0)
     initial_scale: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=1.0, kw_only=True)
 
@@ -84,7 +85,12 @@ class GPTD(Learner[GPTDState]):
         check_range("initial_scale", self.initial_scale, 0, above=True)
 
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> GPTDState:
         weights = initial_weights(num_features, weights, dtype)
         identity = jnp.eye(len(weights), dtype=weights.dtype)

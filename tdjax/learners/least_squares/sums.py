@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, DTypeLike, Float, Int
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, Int, PRNGKeyArray
 
 from tdjax.core.blocks import BlockLearner, block_traces, last_row
 from tdjax.core.checks import as_leaf, check_range
@@ -53,7 +53,12 @@ class SummingLearner(OffPolicyLearner[SumsState], BlockLearner[SumsState]):
         check_range("ridge", self.ridge, 0)
 
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> SumsState:
         weights = initial_weights(num_features, weights, dtype)
         zeros, square = jnp.zeros_like(weights), jnp.zeros(weights.shape * 2, weights.dtype)

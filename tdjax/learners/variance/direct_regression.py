@@ -4,11 +4,12 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int, PRNGKeyArray
 
 from tdjax.core.blocks import BlockLearner, last_row
 from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.learner import initial_weights
+from tdjax.core.requirements import Needs
 from tdjax.core.sparse import add_outer_sum, dense
 from tdjax.core.transition import Transition, ends_episode
 from tdjax.learners.inputs import check_width, on_policy_fields
@@ -65,9 +66,9 @@ class DirectRegression(BlockLearner[RegressionState], MomentLearner[RegressionSt
     0.25
     """
 
-    corrects_off_policy: ClassVar[bool] = False
-    off_policy_twin: ClassVar[str] = "MomentLSTD(order=2)"
-    waits_for: ClassVar[str] = "a termination"
+    needs = Needs(
+        corrects_off_policy=False, off_policy_twin="MomentLSTD(order=2)", waits_for="a termination"
+    )
     starts_only: ClassVar[bool] = False
     ridge: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.0, kw_only=True)
 
@@ -75,7 +76,12 @@ class DirectRegression(BlockLearner[RegressionState], MomentLearner[RegressionSt
         check_range("ridge", self.ridge, 0)
 
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> RegressionState:
         weights = initial_weights(num_features, weights, dtype)
         square, two, five = (

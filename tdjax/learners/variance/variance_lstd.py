@@ -1,7 +1,6 @@
-from typing import ClassVar
-
 import equinox as eqx
 
+from tdjax.core.requirements import Needs
 from tdjax.learners.variance.moment_lstd import MomentLSTD
 
 
@@ -31,6 +30,5 @@ class VarianceLSTD(MomentLSTD):
     '3.0, give or take 1.0'
     """
 
-    corrects_off_policy: ClassVar[bool] = False
-    off_policy_twin: ClassVar[str] = "MomentLSTD(order=2)"
+    needs = Needs(corrects_off_policy=False, off_policy_twin="MomentLSTD(order=2)")
     order: int = eqx.field(static=True, default=2, kw_only=True)

@@ -1,12 +1,13 @@
-from typing import ClassVar, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, DTypeLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
 from tdjax.core.errors import check_choice
 from tdjax.core.learner import initial_weights
+from tdjax.core.requirements import Needs
 from tdjax.core.transition import Transition, ends_episode
 from tdjax.learners.moments import Columns, MomentEstimate, column_indices
 from tdjax.learners.on_policy import OnPolicyLearner
@@ -58,7 +59,6 @@ class VarianceTD(OnPolicyLearner[VarianceTDState], MomentLearner[VarianceTDState
     1.0
     """
 
-    off_policy_twin: ClassVar[str] = "MomentLSTD(order=2)"
     alpha: StepSize = eqx.field(converter=as_step_size, kw_only=True)
     beta: StepSize | None = eqx.field(converter=as_step_size, default=None, kw_only=True)
     per: Literal["step", "episode"] = eqx.field(static=True, default="step", kw_only=True)
@@ -69,11 +69,17 @@ class VarianceTD(OnPolicyLearner[VarianceTDState], MomentLearner[VarianceTDState
         check_choice("per", self.per, ("step", "episode"))
 
     @property
-    def waits_for(self) -> str | None:
-        return "an episode's end" if self.per == "episode" else None
+    def needs(self) -> Needs:  # pyright: ignore[reportIncompatibleVariableOverride]
+        waits_for = "an episode's end" if self.per == "episode" else None
+        return Needs(off_policy_twin="MomentLSTD(order=2)", waits_for=waits_for)
 
     def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> VarianceTDState:
         weights = _only(self.value_columns, initial_weights(num_features, weights, dtype))
         zeros = jnp.zeros_like(weights)

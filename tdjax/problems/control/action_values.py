@@ -1,17 +1,17 @@
 """Action values from a learner's estimate, and the ε-greedy policy on them."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from tdjax.core.learner import Estimate, is_linear, values_of
 from tdjax.core.sparse import Sparse, dense
-from tdjax.engine.lazy_trace import LazyEstimate
 from tdjax.features.base import FeatureMap
 from tdjax.features.encoding import encode
 from tdjax.features.state_action import in_block
-from tdjax.numerics.precision import full_precision, like
+from tdjax.numerics.precision import float_dtype, full_precision, is_float, like
 from tdjax.numerics.ties import random_argmax
 from tdjax.problems.simulation.noise import Noise
 
@@ -20,7 +20,7 @@ def action_values(
     estimate: Estimate, features: Float[Array, "*states feature"] | Sparse, actions: int
 ) -> Float[Array, "*states action"]:
     """The value of φ ⊗ onehot(a) for each action a."""
-    dtype = estimate.weights.dtype
+    dtype = float_dtype(next(filter(is_float, jax.tree.leaves(estimate)), 0.0))
     if not is_linear(estimate):
         features = jnp.asarray(dense(features, dtype), dtype)[..., None, :]
         return values_of(estimate, in_block(features, jnp.arange(actions), actions))
@@ -30,11 +30,8 @@ def action_values(
     starts = jnp.arange(actions, dtype=features.indices.dtype)[:, None] * features.size
     indices = features.indices[..., None, :]
     indices += lax.broadcast_to_rank(starts, indices.ndim)
-    if isinstance(estimate, LazyEstimate):
-        weights = estimate.weights_at(indices)
-    else:
-        weights = estimate.weights.at[indices].get(mode="clip", wrap_negative_indices=False)
-    return (features._values[..., None, :] * weights).sum(-1)
+    linear = estimate if isinstance(estimate, Estimate) else Estimate(estimate.weights)
+    return (features._values[..., None, :] * linear._weights_at(indices)).sum(-1)
 
 
 def epsilon_greedy_action(

@@ -11,32 +11,36 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from tdjax.core.checks import as_leaf, check_count, check_range
-from tdjax.core.contract import check_learner, initial_state, refuse_varying
+from tdjax.core.contract import check_learner, refuse_varying
 from tdjax.core.errors import InputError, TdjaxWarning, check_choice
-from tdjax.core.learner import Estimate, Learner, as_estimate, warned
-from tdjax.core.problem import BLOW_UP, Metric, NamedMetric, Problem
+from tdjax.core.learner import Estimate, Learner, arrays_of, as_estimate, is_linear, warned
+from tdjax.core.problem import Metric, NamedMetric, Problem, Weights, exceeds_bound
+from tdjax.core.process import Step
 from tdjax.core.random import Seed, as_seed
-from tdjax.core.requirements import refuse_endless, refuse_greedy_target, refuse_truncation
+from tdjax.core.requirements import (
+    needs_of,
+    refuse_endless,
+    refuse_greedy_target,
+    refuse_truncation,
+)
 from tdjax.core.sizes import check_num_features
 from tdjax.core.sparse import Sparse
-from tdjax.core.stepping import is_traceless
-from tdjax.engine.lazy_trace import LazyEstimate, LazyTrace, wants_lazy_trace
+from tdjax.engine.program.scoring import Scoring
+from tdjax.engine.program.traced_process import ProblemInstance
+from tdjax.engine.single_run import Outcome, run_once, where_diverged
 from tdjax.engine.specify.spec import EPISODE_LIMIT
 from tdjax.features.base import FeatureMap
 from tdjax.features.concatenate import Concatenate
-from tdjax.features.encoding import gives_sparse
 from tdjax.features.one_hot import OneHot
 from tdjax.learners.schedules import StepSize, as_step_size, check_step_size
 from tdjax.numerics.flags import batch_mode
-from tdjax.numerics.precision import cast, full_precision
 from tdjax.problems.control.action_values import EpsilonGreedy, action_values
-from tdjax.problems.control.agent import Agent, AgentState, Target
-from tdjax.problems.control.estimate import METRICS, ControlEstimate, faults_in
-from tdjax.problems.control.single_run import Duration, run_in_pieces, run_traced
+from tdjax.problems.control.interaction import Interaction, Target
+from tdjax.problems.control.scores import METRICS
 from tdjax.problems.environments.environment import Environment
 from tdjax.problems.simulation import calls
-from tdjax.problems.simulation.faults import raise_fault
-from tdjax.problems.simulation.noise import Noise, NoiseStream, first_noise
+from tdjax.problems.simulation.faults import Fault, raise_fault
+from tdjax.problems.simulation.noise import NoiseStream
 from tdjax.problems.simulation.policy import Policy, PolicyLike
 from tdjax.problems.simulation.trajectory import (
     Simulation,
@@ -44,9 +48,7 @@ from tdjax.problems.simulation.trajectory import (
     roll_out_episodes,
     roll_out_steps,
 )
-from tdjax.system.interrupts import interruptible
-from tdjax.tracing.retrace import call_compiled
-from tdjax.tracing.tracers import is_traced, is_tracing
+from tdjax.tracing.tracers import is_traced
 
 # Before a sweep with one-hot features, this many random actions look for a state that has none.
 _TRIAL_STEPS = 1000
@@ -135,44 +137,20 @@ class Control(Problem):
         check_learner(learner)
         self._check_learner(learner)
         count, limit = _duration(steps, episodes), check_count("episode_limit", episode_limit)
-        duration = Duration(count, None if episodes is None else min(limit, 2**31 - 1))
-        traceless, sparse = is_traceless(learner), self.has_sparse_features(None)
-        traced = is_tracing(self, learner, seed)
-        lazy = sparse and not (traced or traceless) and wants_lazy_trace(learner, self.num_features)
-        given = (self, cast(learner, self.dtype), as_seed(seed))
-        arrays, rest = eqx.partition(given, eqx.is_array)
+        scoring = Scoring.regular(count, 1, None if episodes is None else min(limit, 2**31 - 1))
+        refuse_varying((self, learner, seed), "Control.run")
+        problem, seed = self.draw(seed), as_seed(seed)
+        instance = ProblemInstance(seed, problem, problem.stream(seed), problem.start_weights(seed))  # pyright: ignore[reportArgumentType]
 
-        def drawn(arrays: PyTree) -> tuple[Control, Learner, Seed]:
-            problem, learner, seed = eqx.combine(arrays, rest)
-            return problem.draw(seed), LazyTrace(learner) if lazy else learner, seed
+        def earned(step: Step) -> Array:
+            scores = step.progress.scores
+            return scores.reward if episodes is None else scores.last_return
 
-        def set_up(arrays: PyTree) -> tuple[Agent, NoiseStream]:
-            problem, learner, seed = drawn(arrays)
-            return problem._agent(learner), problem.stream(seed)
-
-        def start(arrays: PyTree) -> AgentState:
-            problem, learner, seed = drawn(arrays)
-            return problem.init(learner, problem.start_weights(seed), seed)
-
-        def finish(arrays: PyTree, state: AgentState) -> tuple[Estimate, Array]:
-            problem, learner, seed = drawn(arrays)
-            estimate = problem.estimate(learner, state)
-            learned = estimate._learned
-            learned = Estimate(learned.weights) if isinstance(learned, LazyEstimate) else learned
-            return learned, problem.blew_up(estimate, problem.start_weights(seed), seed)
-
-        with interruptible(), full_precision():
-            state = call_compiled(start, arrays)
-            if traced or jax.config.values["jax_disable_jit"]:
-                refuse_varying(arrays, "Control.run")
-                state, earned = run_traced(*set_up(arrays), state, duration, traceless)
-            else:
-                state, earned = run_in_pieces(set_up, arrays, state, duration, traceless)
-            estimate, blew_up = call_compiled(finish, arrays, state)
-        raise_fault(state.fault, self.environment, self.feature_map)
-        if not is_traced((estimate, earned)):
-            _warn_if_failed(learner, estimate, earned, blew_up, limit)
-        return estimate, earned
+        outcome = run_once(learner, instance, scoring, earned, evaluates=True)
+        self.check_fault(outcome.ending.fault)
+        if not is_traced(outcome[:2]):
+            _warn_if_failed(type(learner).__name__, outcome, limit)
+        return outcome.ending.estimate, outcome.records  # pyright: ignore[reportReturnType]
 
     def policy(
         self, estimate: Estimate | ArrayLike, epsilon: ArrayLike = 0.0, *, seed: Seed | None = None
@@ -192,13 +170,14 @@ class Control(Problem):
         if seed is None and "seed" in labels and labels["seed"].ndim == 0:
             seed = int(labels["seed"])
         estimate = as_estimate(estimate, self.dtype, self.num_features)
-        if estimate.weights.shape != (self.num_features,):
+        if is_linear(estimate) and estimate.weights.shape != (self.num_features,):
             raise InputError(
                 f"The weights have shape {estimate.weights.shape}, but this problem has "
                 f"{self.num_features} features. Select one run of it, as in "
                 "result['weights'].sel(**td.best(result), seed=0)."
             )
-        check_range("weights", estimate.weights)
+        if "weights" in (arrays := arrays_of(estimate)):
+            check_range("weights", arrays["weights"])
         if seed is None and _is_random(self.feature_map):
             raise InputError(
                 "Each seed draws its own random features, and the weights fit only those. Give "
@@ -248,9 +227,7 @@ class Control(Problem):
         )
 
     def score(self, estimate: Estimate | ArrayLike, metric: str | None = None) -> Float[Array, ""]:
-        """This is refused for an estimate alone, since a run is scored by its rewards."""
-        if isinstance(estimate, ControlEstimate):
-            return super().score(estimate, metric)
+        """This is refused, since a run is scored by its rewards."""
         raise InputError(
             f"{type(self).__name__} scores the rewards of a run, which an estimate does not hold. "
             "Call `estimate, rewards = problem.run(learner, steps)`, and average the rewards."
@@ -291,49 +268,18 @@ class Control(Problem):
             with batch_mode():
                 self.rollout(np.full(actions, 1 / actions), _TRIAL_STEPS)
 
-    def check_result(self, arrays: Mapping[str, np.ndarray]) -> None:
-        raise_fault(faults_in(arrays), self.environment, self.feature_map)
+    def check_fault(self, fault: Fault) -> None:
+        raise_fault(fault, self.environment, self.feature_map)
 
     def stream(self, seed: Seed) -> NoiseStream:
         return NoiseStream(seed, self.dtype)
 
-    def init(self, learner: Learner, weights: Array | None, seed: Seed) -> AgentState:
-        learner_state = initial_state(learner, self.num_features, self.dtype, weights)
-        return self._agent(learner).init(learner_state, *first_noise(seed, self.dtype))
-
-    def step(
-        self, learner: Learner, state: AgentState, item: Noise, traceless: bool = False
-    ) -> AgentState:
-        return self._agent(learner).step(state, item, traceless)
-
-    def has_sparse_features(self, item: Noise | None) -> bool:
-        return gives_sparse(self.feature_map)
-
-    def ends_episode(self, state: AgentState, item: Noise) -> Bool[Array, ""]:
-        return state.scores.episode_length == 0
-
-    def estimate(self, learner: Learner, state: AgentState) -> ControlEstimate:
-        learned, features = super().estimate(learner, state.learner_state), state.decision.features
-        largest = jnp.abs(action_values(learned, features, self.environment.num_actions)).max()
-        total = features.indices.size if isinstance(features, Sparse) else jnp.abs(features).sum()
-        total = jnp.asarray(total, self.dtype)
-        return ControlEstimate(learned.weights, learned, *state.fault, state.scores, largest, total)
-
-    def blew_up(self, estimate: Estimate, weights: Array | None, seed: Seed) -> Bool[Array, ""]:
-        """Whether an action value is far beyond both the initial ones and all rewards together."""
-        assert isinstance(estimate, ControlEstimate)
-        bound = estimate._scores.absolute_total
-        if weights is not None:
-            bound += jnp.abs(weights).max() * estimate._feature_sum
-        return estimate._largest_value > BLOW_UP * bound
-
-    @property
-    def _has_episodes(self) -> bool:
-        return self.time_limit is not None or calls.has_episodes(self.environment)
-
-    def _agent(self, learner: Learner) -> Agent:
-        return Agent(
+    def make_process(self, learner: Learner, weights: Weights, seed: Seed) -> Interaction:
+        return Interaction(
             learner=learner,
+            weights=weights,
+            seed=seed,
+            dtype=self.dtype,
             environment=self.environment,
             feature_map=self.feature_map,
             target=self.target,
@@ -341,6 +287,23 @@ class Control(Problem):
             discount=self.discount,
             time_limit=self.time_limit,
         )
+
+    def blew_up(
+        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
+    ) -> Bool[Array, ""]:
+        """Whether an action value is far beyond both the initial ones and all rewards together."""
+        assert step
+        features, bound = step.progress.decision.features, step.progress.scores.absolute_total
+        if weights is not None:
+            total = (
+                features.indices.size if isinstance(features, Sparse) else jnp.abs(features).sum()
+            )
+            bound += jnp.abs(weights).max() * total
+        return exceeds_bound(action_values(estimate, features, self.environment.num_actions), bound)
+
+    @property
+    def _has_episodes(self) -> bool:
+        return self.time_limit is not None or calls.has_episodes(self.environment)
 
     def _check_learner(self, learner: Learner) -> None:
         if not self._has_episodes:
@@ -350,7 +313,7 @@ class Control(Problem):
         never_explores = isinstance(self.epsilon, float) and self.epsilon == 0
         if self.target == "greedy" and not never_explores:
             refuse_greedy_target(learner)
-        if getattr(learner, "needs_target_prob", False):
+        if needs_of(learner).needs_target_prob:
             raise InputError(
                 f"This {type(learner).__name__} needs the target's probability of each action, "
                 f"which {type(self).__name__} does not give, since its ratios are all 1. Remove "
@@ -370,13 +333,18 @@ def _is_random(feature_map: FeatureMap) -> bool:
     return type(feature_map).redraw is not FeatureMap.redraw
 
 
-def _warn_if_failed(
-    learner: Learner, estimate: Estimate, earned: Array, blew_up: Array, limit: int
-) -> None:
-    if blew_up or not np.isfinite(estimate.weights).all():
+def _warn_if_failed(learner: str, outcome: Outcome, limit: int) -> None:
+    (_, _, estimate, blew_up), earned = outcome[:2]
+    assert estimate is not None
+    if found := where_diverged(outcome):
         message = (
-            f"{type(learner).__name__} diverged: its weights are huge, infinite or NaN. Try a "
-            "smaller step size or lam, or smaller features."
+            f"{learner} diverged: {found[1]} at step {found[0]:,}. Try a smaller step size or lam, "
+            "or smaller features."
+        )
+    elif blew_up or not np.isfinite(getattr(estimate, "weights", 0)).all():
+        message = (
+            f"{learner} diverged: its values are far larger than any return. Try a smaller step "
+            "size or lam, or smaller features."
         )
     elif (missing := np.isnan(earned)).any():
         message = (
@@ -385,6 +353,6 @@ def _warn_if_failed(
             "episode_limit."
         )
     else:
-        warned(estimate, type(learner).__name__)
+        warned(estimate, learner)
         return
     warnings.warn(message, TdjaxWarning, stacklevel=4)

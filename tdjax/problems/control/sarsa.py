@@ -9,11 +9,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from tdjax.core import random
 from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.learner import Estimate
-from tdjax.core.problem import NamedMetric
+from tdjax.core.problem import NamedMetric, Weights
+from tdjax.core.process import Step
 from tdjax.core.random import Seed, Use
 from tdjax.numerics.precision import like
-from tdjax.problems.control.agent import Target
 from tdjax.problems.control.control import Control
+from tdjax.problems.control.interaction import Target
 
 
 class Sarsa(Control):
@@ -52,5 +53,7 @@ class Sarsa(Control):
         (draws,) = random.uniforms(seed, Use.WEIGHTS, self.dtype, (self.num_features,))
         return like(self.initial_spread, draws) * (2 * draws - 1)
 
-    def blew_up(self, estimate: Estimate, weights: Array | None, seed: Seed) -> Bool[Array, ""]:
+    def blew_up(
+        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
+    ) -> Bool[Array, ""]:
         return jnp.array(False)

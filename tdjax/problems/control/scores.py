@@ -1,4 +1,4 @@
-"""What an agent has earned in a run."""
+"""What an agent has earned in a run, and the metrics that read it."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from tdjax.core.learner import Estimate
+from tdjax.core.problem import NamedMetric, Problem
+from tdjax.core.process import Step
 from tdjax.numerics.count import Count
+from tdjax.numerics.invalid import nan_unless
 
 # The curve of the reward over steps is a moving average over about this many.
 _SMOOTHING_STEPS = 200
@@ -58,3 +62,39 @@ class Scores(NamedTuple):
             last_return=self.episode_return,
             last_length=self.episode_length,
         )
+
+
+def last_return(_: Estimate, __: Problem, step: Step) -> Float[Array, ""]:
+    scores = step.progress.scores
+    return nan_unless(scores.last_length > 0, scores.last_return)
+
+
+def last_length(_: Estimate, __: Problem, step: Step) -> Float[Array, ""]:
+    scores = step.progress.scores
+    return nan_unless(scores.last_length > 0, scores.last_length.astype(scores.reward.dtype))
+
+
+def last_reward(_: Estimate, __: Problem, step: Step) -> Float[Array, ""]:
+    return step.progress.scores.reward
+
+
+def recent_reward(_: Estimate, __: Problem, step: Step) -> Float[Array, ""]:
+    return step.progress.scores.recent_reward
+
+
+def episode_mean_reward(estimate: Estimate, problem: Problem, step: Step) -> Float[Array, ""]:
+    return last_return(estimate, problem, step) / last_length(estimate, problem, step)
+
+
+METRICS = {
+    "return": NamedMetric(last_return, "max", "return", per_episode=True),
+    "length": NamedMetric(last_length, "min", "length", per_episode=True, either_goal=True),
+    "reward": NamedMetric(
+        last_reward,
+        "max",
+        "reward",
+        on_curve=recent_reward,
+        at_episode_end=episode_mean_reward,
+        if_all_equal="If every step has the same reward, use td.Control, which scores episodes.",
+    ),
+}

@@ -3,7 +3,7 @@
 import abc
 
 import equinox as eqx
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from tdjax.core.sizes import make_size_static
 
@@ -36,3 +36,9 @@ class Environment(eqx.Module):
     def observe(self, state: PyTree) -> PyTree:
         """Return what the feature map and the policy see. By default this is the state."""
         return state
+
+    def further_fields(
+        self, state: PyTree, action: Int[Array, ""], next_state: PyTree
+    ) -> dict[str, ArrayLike]:
+        """Return any further fields of this step's transition, such as `{"interest": 1.0}`."""
+        return {}

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError
 from tdjax.core.sparse import Sparse
+from tdjax.core.transition import ActionTransition
 from tdjax.features.base import FeatureMap
 from tdjax.features.encoding import encode
 from tdjax.numerics.keys import is_key
@@ -100,6 +101,20 @@ def observe(environment: Environment, state: PyTree) -> PyTree:
     with compiled_call(name):
         observation = environment.observe(state)
     return observation if observation is state else _as_arrays(name, observation)
+
+
+def further_fields(
+    environment: Environment, state: PyTree, action: Int[Array, ""], next_state: PyTree
+) -> dict[str, Array]:
+    name = method_name(environment, "further_fields")
+    with compiled_call(name):
+        fields = environment.further_fields(state, action, next_state)
+    if not isinstance(fields, dict) or fields.keys() & set(ActionTransition._fields):
+        raise InputError(
+            f"{name} must return a dict of arrays, under names that a transition does not have "
+            'already, such as {"interest": 1.0}.'
+        )
+    return {field: jnp.asarray(value) for field, value in fields.items()}
 
 
 def features_of(

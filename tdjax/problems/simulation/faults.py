@@ -44,7 +44,7 @@ class Fault(NamedTuple):
         flat = jnp.concatenate([jnp.zeros(0), *parts])
         return cls(jnp.int32(cause), jnp.uint32(step), jnp.int32(action), flat)
 
-    def unless_first(self, found: Bool[Array, ""], cause: Cause, *details: PyTree) -> "Fault":
+    def record_if_first(self, found: Bool[Array, ""], cause: Cause, *details: PyTree) -> "Fault":
         """A new fault if one is `found` and none came before. `details` are the rest of `of`'s."""
         is_first = found & (self.cause == 0)
         return lax.cond(is_first, lambda: Fault.of(cause.value, *details), lambda: self)

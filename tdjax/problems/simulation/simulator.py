@@ -12,8 +12,9 @@ from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, Learner, is_linear, values_of
 from tdjax.core.problem import BLOW_UP, Metric, Problem, Weights
+from tdjax.core.process import Step
 from tdjax.core.random import Seed
-from tdjax.core.requirements import refuse_endless, refuse_off_policy, refuse_truncation
+from tdjax.core.requirements import needs_of, refuse_endless, refuse_off_policy, refuse_truncation
 from tdjax.core.sparse import Sparse, dense
 from tdjax.features.base import FeatureMap
 from tdjax.features.encoding import are_defined, encode
@@ -127,16 +128,18 @@ class Simulator(Problem):
             refuse_endless(learner)
         if self.behavior is not None:
             refuse_off_policy(learner, "the simulator's behavior differs from its policy")
-        if getattr(learner, "needs_target_prob", False):
+        if needs_of(learner).needs_target_prob:
             self.policy.require_probabilities(f"This {type(learner).__name__} needs")
 
     def check_cursor(self, cursor: Cursor) -> None:
         raise_fault(cursor.fault, self.environment, self.feature_map)
 
-    def blew_up(self, estimate: Estimate, weights: Weights, seed: Seed) -> Bool[Array, ""]:
+    def blew_up(
+        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
+    ) -> Bool[Array, ""]:
         """Whether the predictions are far beyond the true values, the initial ones and rewards."""
         if self.values is None:
-            return jnp.array(False)
+            return super().blew_up(estimate, weights, seed, step)
         stream = self.stream(seed)
         sizes = [self.values, stream.take(stream.start, _SAMPLED_REWARDS)[1].reward]
         sizes += [] if weights is None else [self._predictions(Estimate(weights))]

@@ -97,7 +97,7 @@ class Simulation(eqx.Module):
             (Cause.REWARD, ~jnp.isfinite(outcome.reward), observation),
             (Cause.STEP_OBSERVATION, ~outcome.terminated & ~are_defined(next_features), reached),
         ):
-            fault = fault.unless_first(found, cause, steps.low, action, seen)
+            fault = fault.record_if_first(found, cause, steps.low, action, seen)
 
         transition = ActionTransition(
             features=features,  # pyright: ignore[reportArgumentType]
@@ -109,6 +109,8 @@ class Simulation(eqx.Module):
             last=outcome.ended,
             target_prob=target[action],
         )
+        if further := calls.further_fields(environment, cursor.state, action, outcome.state):
+            transition = transition.with_fields(**further)
         state, length = lax.cond(
             outcome.ended,
             lambda: (calls.reset(environment, noise.reset_key), jnp.int32(0)),

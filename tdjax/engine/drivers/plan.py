@@ -1,4 +1,4 @@
-"""How a batch is cut up: into tasks for the threads, and into chunks of steps.
+"""How a batch is run: by which method, in which tasks for the threads, and in which chunks.
 
 The costs here are rough counts of cycles. They choose between equal results, never a result.
 """
@@ -12,15 +12,15 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from tdjax.engine.execute.method import Method
-from tdjax.engine.primitive.generated import cost_model
-from tdjax.engine.trace.batch import SEED, Shape, only, union
-from tdjax.engine.trace.one_run import OneRun
+from tdjax.engine.primitive.generated import cost_model, why_not_generated
+from tdjax.engine.program.batch import SEED, Shape, only, union
+from tdjax.engine.program.run_program import Method, RunProgram
+from tdjax.engine.program.scoring import Scoring
 from tdjax.numerics.flags import platform
 
 # A few lengths, so that runs of other lengths share a compiled program.
 _CHUNKS = (5, 25, 125, 250, 500, 1000, 2500, 5000, 25_000)
-_CHUNK_BYTES = 4 * 2**20
+_CHUNK_BYTES, _SAMPLED_CHUNK = 4 * 2**20, 2**14
 # A call is short enough to hear Ctrl-C after it, and long enough to make Python's share small.
 _MOST_CYCLES, _CALL_CYCLES, _TASK_CYCLES = 2e8, 3e5, 3e6
 _SAMPLING_CYCLES, _SHORT_TASK = 60, 5e8
@@ -47,6 +47,47 @@ class Task(NamedTuple):
         return math.prod(int(each[-1] - each[0]) + 1 for each in self.places)
 
 
+def choose_method(
+    program: RunProgram, scoring: Scoring, block: int, can_score_apart: bool = True
+) -> Method:
+    """The `fallback` is the end of a sentence that explains it.
+
+    Args:
+        block: how many steps one product of matrices may take, or 0 if the process has none.
+    """
+    apart = can_score_apart and program.can_score_apart
+    is_seldom_read = not program.scored or (apart and scoring.share * block <= 1)
+    if block and is_seldom_read and not (program.counts_episodes or program.reads_last_step):
+        return Method("products", apart)
+    if not (reason := why_not_generated(program.stepping.jaxpr)):
+        return Method("generated")
+    if apart and not why_not_generated(program.learning.jaxpr):
+        return Method("generated", True)
+    return Method("plain", apart, reason)
+
+
+def single_plan(stack: PyTree, scoring: Scoring, least: int) -> tuple[Plan, PyTree, bool]:
+    """The plan of one run, its stack where the driver wants it, and whether that is read in place.
+
+    Chunks have one of a few lengths, so data of another length seldom compiles anything new.
+    """
+    if stack is None:
+        return Plan((), _SAMPLED_CHUNK), None, False
+    leaves = jax.tree.leaves(stack)
+    size = sum(x.nbytes for x in leaves if isinstance(x, jax.Array) and len(x.devices()) == 1)
+    if (
+        size > max(_CHUNK_BYTES, sum(x.nbytes for x in leaves) / 2)
+        and scoring.length < 2**31
+        and not least
+    ):
+        return Plan((), scoring.length), jax.device_put(stack), True
+    chunk, row_bytes = least or 64, sum(x.nbytes for x in leaves) // scoring.length
+    most = max(min(_CHUNK_BYTES // row_bytes, 2**20), 4 * chunk)
+    while chunk < scoring.length and 4 * chunk <= most:
+        chunk *= 4
+    return Plan((), chunk), jax.tree.map(np.asarray, stack), False
+
+
 def tasks_of(plan: Plan, shape: Shape) -> list[Task]:
     def cut(total: int, size: int) -> np.ndarray:
         return np.arange(-(-total // size) * size).clip(max=total - 1).reshape(-1, size)
@@ -57,7 +98,7 @@ def tasks_of(plan: Plan, shape: Shape) -> list[Task]:
 
 
 def make_plan(
-    one: OneRun,
+    program: RunProgram,
     method: Method,
     shape: Shape,
     steps: int,
@@ -70,9 +111,12 @@ def make_plan(
     Args:
         in_place: whether the loop reads recorded data where it is, so that nothing is sampled.
     """
-    step_cycles, on_cpu = _step_cycles(one, method, shape), platform() == "cpu"
-    state_bytes, item_bytes = _bytes(one.run, one.run_axes), _bytes(one.item, one.item_axes)
-    input_bytes = _bytes(one.setup.types, one.setup.axes)
+    step_cycles, on_cpu = _step_cycles(program, method, shape), platform() == "cpu"
+    state_bytes, item_bytes = (
+        _bytes(program.run, program.run_axes),
+        _bytes(program.item, program.item_axes),
+    )
+    input_bytes = _bytes(program.constants[1:], program.constant_axes[1:])
     room = devices * (_STATE_BYTES[method.steps] if on_cpu else _ACCELERATOR_BYTES)
     workers = workers if devices == 1 else 1
 
@@ -80,14 +124,14 @@ def make_plan(
         most = _MOST_CYCLES / step_cycles(task)
         if not in_place:
             most = min(most, (_CHUNK_BYTES if on_cpu else room) / item_bytes(task))
-        if one.by_episodes:  # The runs end at some unknown step.
+        if program.by_episodes:  # The runs end at some unknown step.
             most = min(most, 1000)
         fitting = [length for length in _CHUNKS if length <= most] or _CHUNKS[:1]
         return next((length for length in fitting if length >= steps), fitting[-1])
 
     def duration(task: Shape) -> float:
         count = math.prod(-(-total // size) for total, size in zip(shape, task))
-        streams = math.prod(only(task, union(one.item_axes)))
+        streams = math.prod(only(task, union(program.item_axes)))
         sampling = 0 if in_place else _SAMPLING_CYCLES * streams + item_bytes(task) / 8
         calls = -(-steps // chunk_for(task)) * (_CALL_CYCLES + min(state_bytes(task), 2**22))
         cycles = steps * (step_cycles(task) + sampling) + calls + _TASK_CYCLES + input_bytes(task)
@@ -122,14 +166,16 @@ def _sizes(total: int) -> list[int]:
     return sorted(equal | powers, reverse=True)
 
 
-def _step_cycles(one: OneRun, method: Method, shape: Shape) -> Callable[[Shape], float]:
+def _step_cycles(program: RunProgram, method: Method, shape: Shape) -> Callable[[Shape], float]:
     """From the shape of a task to the cycles that one step of all its runs takes."""
     if method.steps == "generated":
-        program = one.learning if method.scored_apart else one.stepping
-        return cost_model(program.jaxpr, one.fixed_axes, one.run_axes, one.item_axes, shape)
+        body = program.learning if method.scored_apart else program.stepping
+        return cost_model(
+            body.jaxpr, program.chunk_axes, program.run_axes, program.item_axes, shape
+        )
     per_element = 0.05 if method.steps == "products" else 0.2 if platform() == "cpu" else 0.01
-    work = min(one.learning.work, 1e5) * per_element
-    return lambda task: 500 + work * math.prod(only(task, union(one.run_axes) | SEED))
+    work = min(program.learning.work, 1e5) * per_element
+    return lambda task: 500 + work * math.prod(only(task, union(program.run_axes) | SEED))
 
 
 def _bytes(types: PyTree, axes: PyTree[int]) -> Callable[[Shape], int]:

@@ -16,19 +16,15 @@ The learner's own `step` is run on the active features, and on one more that sta
 import math
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, DTypeLike, Float, Int, PyTree
+from jaxtyping import Array, DTypeLike, Float, Int, PyTree
 
-from tdjax.core.contract import initial_state
-from tdjax.core.learner import Estimate, Learner
+from tdjax.core.learner import Estimate
 from tdjax.core.sparse import Sparse
-from tdjax.core.stepping import FEWEST_SPARSE, author_of_rule
 from tdjax.core.transition import Transition
-from tdjax.numerics.flags import platform
 from tdjax.numerics.precision import trace_ceiling
+from tdjax.shortcuts.base import Places, QuickEstimate, Shortcut, ShortcutState
 
 
 class Change(NamedTuple):
@@ -61,6 +57,7 @@ class LazyState(NamedTuple):
     Steps are grouped in blocks, so that a step need only extend the changes of its own block.
 
     Attributes:
+        vectors: where the weights and the trace are in the `inner` state.
         updated_at: the step that each feature is up to date with.
         clock: the number of the next step. When the tables are full, every feature is brought up
             to date, and the steps are numbered anew.
@@ -71,10 +68,31 @@ class LazyState(NamedTuple):
 
     inner: PyTree
     updated_at: Int[Array, " feature"]
+    vectors: Places
     clock: Int[Array, ""]
     within_block: Change
     between_blocks: Change
     current_block: Change
+
+    @classmethod
+    def of(cls, inner: PyTree, vectors: Places) -> "LazyState":
+        trace = vectors.get(inner)[1]
+        size, block = len(trace), _block_steps(len(trace))
+        # With this many, a pass over all features adds at most four of them to each step's cost.
+        blocks = block * math.ceil(max(4096, size / 4) / block**2)
+        tables = (Change.none(shape, trace.dtype) for shape in (blocks * block, blocks, ()))
+        return cls(inner, jnp.zeros(size, jnp.int32), vectors, jnp.int32(1), *tables)
+
+    def holding(self, inner: PyTree) -> "LazyState":
+        return self.of(inner, self.vectors)
+
+    def own(self) -> PyTree:
+        every = jnp.arange(len(self.updated_at), dtype=jnp.int32)
+        return self.vectors.set(self.inner, self.read(every))
+
+    def quickened(self, estimate: Estimate, own: PyTree) -> Estimate:
+        is_plain = type(estimate) is Estimate and estimate.weights is self.vectors.get(own)[0]
+        return QuickEstimate(estimate.weights, self) if is_plain else estimate
 
     @property
     def block_steps(self) -> int:
@@ -86,61 +104,25 @@ class LazyState(NamedTuple):
         block = step >> bits
         later = self.between_blocks.at(block).then(self.current_block)
         change = self.within_block.at(step).then(later.only_if(block < self.clock >> bits))
-        return change.applied(*(_at(each, indices) for each in _vectors(self.inner)))
+        return change.applied(*(_at(each, indices) for each in self.vectors.get(self.inner)))
 
 
-class LazyEstimate(Estimate):
-    """An estimate that can read a few weights without computing all of them."""
-
-    _state: LazyState
-
-    def weights_at(self, indices: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return self._state.read(indices)[0]
-
-
-def wants_lazy_trace(learner: Learner, num_features: int) -> bool:
-    """Whether a learner that has traces over concrete, sparse features should be wrapped."""
-    author = author_of_rule(learner)
-    promised = "trace_only_decays" in vars(author) and getattr(learner, "trace_only_decays", False)
-    compiled = platform() == "cpu" and not jax.config.values["jax_disable_jit"]
-    return promised and compiled and num_features >= FEWEST_SPARSE
-
-
-class LazyTrace(Learner):
+class LazyTrace(Shortcut):
     """The same learner, which brings a feature up to date only when it is read."""
 
-    learner: Learner
-    takes_sparse: bool = eqx.field(static=True, default=True)
+    def hold(self, inner: PyTree) -> LazyState:
+        weights, trace = self.form.weights, self.form.trace
+        assert weights and trace
+        return LazyState.of(inner, Places.of(inner, lambda state: (weights(state), trace(state))))
 
-    def init(
-        self, num_features: int, *, weights: ArrayLike | None = None, dtype: DTypeLike | None = None
-    ) -> LazyState:
-        return self.enter(initial_state(self.learner, num_features, dtype or float, weights))
-
-    def enter(self, state: PyTree) -> LazyState:
-        """From the learner's own state to this one."""
-        trace = _vectors(state)[1]
-        size, block = len(trace), _block_steps(len(trace))
-        # With this many, a pass over all features adds at most four of them to each step's cost.
-        blocks = block * math.ceil(max(4096, size / 4) / block**2)
-        tables = (Change.none(shape, trace.dtype) for shape in (blocks * block, blocks, ()))
-        return LazyState(state, jnp.zeros(size, jnp.int32), jnp.int32(1), *tables)
-
-    def leave(self, state: LazyState) -> PyTree:
-        """From this state to the learner's own."""
-        every = jnp.arange(len(state.updated_at), dtype=jnp.int32)
-        return _with_vectors(state.inner, *state.read(every))
-
-    def estimate(self, state: LazyState) -> Estimate:
-        estimate = self.learner.estimate(self.leave(state))
-        ours = type(self.learner).estimate.__module__.startswith("tdjax.")
-        return LazyEstimate(estimate.weights, state) if ours else estimate
-
-    def step(self, state: LazyState, transition: Transition) -> LazyState:
-        all_weights, all_traces = _vectors(state.inner)
-        here, there = (Sparse.astype(x, all_weights.dtype) for x in transition[:3:2])  # pyright: ignore[reportArgumentType]
+    def step(self, held: ShortcutState, transition: Transition) -> ShortcutState:
+        state: LazyState = held._kept
+        vectors_of, with_vectors = state.vectors.get, state.vectors.set
+        all_weights, all_traces = vectors_of(state.inner)
+        features = transition.features, transition.next_features
+        here, there = (Sparse.astype(each, all_weights.dtype) for each in features)  # pyright: ignore[reportArgumentType]
         active, indices = len(here.indices), here.indices.astype(jnp.int32)
-        values = _merged(here) if getattr(self.learner, "replacing", False) else here._values
+        values = _merged(here) if self.form.replacing else here._values
 
         # The features of this step, then those of the next, and then one that stands for the rest.
         weights, trace = state.read(jnp.concatenate([indices, there.indices.astype(jnp.int32)]))
@@ -150,8 +132,8 @@ class LazyTrace(Learner):
             next_features=jnp.concatenate([jnp.zeros_like(values), there._values, zero]),
         )
         vectors = jnp.concatenate([weights, zero]), jnp.concatenate([trace, zero + 1])
-        after = self.learner.step(_with_vectors(state.inner, *vectors), local)
-        change = Change(*(each[-1] for each in _vectors(after)))
+        after = self.learner.step(with_vectors(state.inner, vectors), local)
+        change = Change(*(each[-1] for each in vectors_of(after)))
 
         def written(vector: Array, if_inactive: Array, new: Array) -> Array:
             """What each place gained by being active is added, since an index may be repeated."""
@@ -159,16 +141,17 @@ class LazyTrace(Learner):
             return _plus(_set(vector, indices, if_inactive), indices, gained)
 
         inactive = change.applied(weights[:active], trace[:active])
-        vectors = map(written, (all_weights, all_traces), inactive, _vectors(after))
+        vectors = map(written, (all_weights, all_traces), inactive, vectors_of(after))
         clock, block = state.clock, state.block_steps
         state = state._replace(
-            inner=_with_vectors(after, *vectors),
+            inner=with_vectors(after, vectors),
             updated_at=_set(state.updated_at, indices, clock),
             clock=clock + 1,
             within_block=_extended(state.within_block, clock & -block, block, clock, change),
             current_block=state.current_block.then(change),
         )
-        return lax.cond(state.clock & (block - 1) == 0, _in_new_block, lambda state: state, state)
+        is_due = state.clock & (block - 1) == 0
+        return ShortcutState(lax.cond(is_due, _in_new_block, lambda state: state, state))
 
 
 def _block_steps(num_features: int) -> int:
@@ -197,8 +180,8 @@ def _in_new_block(state: LazyState) -> LazyState:
 
     def update(feature: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         now = state._replace(inner=carry[0], updated_at=carry[1]).read(feature)
-        vectors = (_set(each, feature, x) for each, x in zip(_vectors(carry[0]), now))
-        return _with_vectors(carry[0], *vectors), _set(carry[1], feature, jnp.int32(0))
+        vectors = (_set(each, feature, x) for each, x in zip(state.vectors.get(carry[0]), now))
+        return state.vectors.set(carry[0], vectors), _set(carry[1], feature, jnp.int32(0))
 
     count = jnp.where(is_full, jnp.int32(len(state.updated_at)), 0)
     inner, updated_at = lax.fori_loop(jnp.int32(0), count, update, state[:2])
@@ -230,14 +213,3 @@ def _set(vector: Array, indices: Array, values: Array) -> Array:
 
 def _plus(vector: Array, indices: Array, values: Array) -> Array:
     return vector.at[indices].add(values, mode="clip", wrap_negative_indices=False)
-
-
-def _vectors(state: PyTree) -> tuple[Array, Array]:
-    """The weights and the trace, which are the only vectors in such a learner's state."""
-    weights, trace = (leaf for leaf in jax.tree.leaves(state) if leaf.ndim == 1)
-    return weights, trace
-
-
-def _with_vectors(state: PyTree, weights: Array, trace: Array) -> PyTree:
-    vectors = iter([weights, trace])
-    return jax.tree.map(lambda leaf: next(vectors) if jnp.ndim(leaf) == 1 else leaf, state)

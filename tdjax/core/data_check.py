@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from tdjax.core.sparse import is_sparse
-from tdjax.core.transition import Transition
+from tdjax.core.transition import Transition, further_fields
 from tdjax.tracing.tracers import is_traced
 
 
@@ -22,9 +22,11 @@ class DataCheck(NamedTuple):
 
     @classmethod
     def begin(cls, num_features: int, dtype: np.dtype) -> "DataCheck":
-        return cls(jnp.zeros(num_features, dtype), jnp.array(True))
+        return cls(np.zeros(num_features, dtype), np.array(True))  # pyright: ignore[reportArgumentType]
 
     def after(self, t: Transition) -> "DataCheck":
+        """After one step, or a block of them."""
+
         def within(value: Array, most: float) -> Array:
             return (value >= 0) & (value <= most)
 
@@ -33,14 +35,17 @@ class DataCheck(NamedTuple):
         in_range &= within(jnp.asarray(t.discount), 1)
         if hasattr(t, "target_prob"):
             in_range &= within(getattr(t, "target_prob"), 1)  # noqa: B009
-        features = self.features + 0 * jnp.add(t.features, t.next_features)
-        return DataCheck(features, self.in_range & in_range)
+        zeros = 0 * (jnp.asarray(t.features) + jnp.asarray(t.next_features))
+        if in_range.ndim:
+            zeros, in_range = zeros.sum(0), in_range.all()
+        return DataCheck(self.features + zeros, self.in_range & in_range)
 
     def passed(self) -> bool:
         return bool(np.all(self.in_range) and not np.any(self.features))
 
 
 def can_check_in_loop(data: Transition) -> bool:
-    """Sparse indices, and flags that were given as numbers, are checked before they are cast."""
-    plain = not (is_traced(data) or is_sparse(data.features))
+    """Sparse indices, further fields and flags that were given as numbers are checked first."""
+    has_further = further_fields(data).keys() - {"target_prob"}
+    plain = not (is_traced(data) or is_sparse(data.features) or has_further)
     return plain and np.asarray(data.last).dtype == bool

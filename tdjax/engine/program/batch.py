@@ -5,7 +5,6 @@ bit 0 stands for the last axis. `Program.varies_over` works out these sets.
 """
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -13,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from tdjax import graph
 from tdjax.engine import loop
 from tdjax.tracing.program import Program
 
@@ -33,7 +33,7 @@ def all_of(tree: PyTree, axes: int) -> PyTree[int]:
 
 
 def union(axes: PyTree[int]) -> int:
-    return functools.reduce(operator.or_, jax.tree.leaves(axes), 0)
+    return graph.union(jax.tree.leaves(axes))
 
 
 def with_ones(shape: Shape, axes: int) -> Shape:

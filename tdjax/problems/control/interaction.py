@@ -1,19 +1,25 @@
-"""One step of control: act, choose the next action, and give the learner the transition."""
+"""Control as a process: act, choose the next action, and give the learner the transition."""
 
+import dataclasses
 from typing import Literal, NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from tdjax.core.contract import initial_state
 from tdjax.core.learner import Estimate, Learner
+from tdjax.core.problem import Weights
+from tdjax.core.process import Process, Step
+from tdjax.core.random import Seed
 from tdjax.core.sparse import Sparse
-from tdjax.core.stepping import take_step
-from tdjax.core.transition import Transition, densified
+from tdjax.core.stepping import FEWEST_SPARSE, take_step
+from tdjax.core.transition import Transition, with_ends_marked
 from tdjax.features.arrays import outer
 from tdjax.features.base import FeatureMap
-from tdjax.features.encoding import are_defined
+from tdjax.features.encoding import are_defined, gives_sparse
 from tdjax.features.state_action import in_block, sparse_in_block
 from tdjax.learners.schedules import StepSize, step_size
 from tdjax.numerics.count import Count
@@ -28,7 +34,7 @@ from tdjax.problems.control.scores import Scores
 from tdjax.problems.environments.environment import Environment
 from tdjax.problems.simulation import calls
 from tdjax.problems.simulation.faults import Cause, Fault
-from tdjax.problems.simulation.noise import Noise
+from tdjax.problems.simulation.noise import Noise, first_noise
 from tdjax.problems.simulation.trajectory import blank_if
 
 Target = Literal["sampled", "expected", "greedy"]
@@ -43,7 +49,14 @@ class Decision(NamedTuple):
     action: Int[Array, ""]
 
 
-class AgentState(NamedTuple):
+class Progress(NamedTuple):
+    """A `Step`'s progress in control: the rewards so far, and the decision that comes next."""
+
+    scores: Scores
+    decision: Decision
+
+
+class InteractionState(NamedTuple):
     learner_state: PyTree
     decision: Decision
     steps: Count
@@ -51,26 +64,32 @@ class AgentState(NamedTuple):
     fault: Fault
 
 
-class Agent(eqx.Module):
-    """A learner that acts ε-greedily. The other attributes are those of `Control`."""
+@dataclasses.dataclass(frozen=True)
+class Interaction(Process[InteractionState]):
+    """A learner that acts ε-greedily from the `weights`. The other attributes are `Control`'s."""
 
     learner: Learner
+    weights: Weights
+    seed: Seed
+    dtype: np.dtype
     environment: Environment
     feature_map: FeatureMap
-    target: Target = eqx.field(static=True)
+    target: Target
     epsilon: StepSize
     discount: Float[ArrayLike, ""]
     time_limit: Float[ArrayLike, ""] | None
 
-    def init(self, learner_state: PyTree, key: PRNGKeyArray, noise: Noise) -> AgentState:
-        estimate, steps = self.learner.estimate(learner_state), Count.of(0)
-        state = calls.reset(self.environment, key)
-        decision = self._decide(estimate, state, steps, noise)[0]
+    def init(self, key: PRNGKeyArray) -> InteractionState:
+        size = self.environment.num_actions * self.feature_map.size
+        learner_state = initial_state(self.learner, size, self.dtype, self.weights, key)
+        reset_key, noise = first_noise(self.seed, self.dtype)
+        state, steps = calls.reset(self.environment, reset_key), Count.of(0)
+        decision = self._decide(self.learner.estimate(learner_state), state, steps, noise)[0]
         cause = jnp.where(are_defined(decision.features), 0, Cause.RESET_OBSERVATION.value)
         fault = Fault.of(cause, 0, 0, self._observe(state))
-        return AgentState(learner_state, decision, steps, Scores.zero(noise.action.dtype), fault)
+        return InteractionState(learner_state, decision, steps, Scores.zero(self.dtype), fault)
 
-    def step(self, agent: AgentState, noise: Noise, traceless: bool = False) -> AgentState:
+    def step(self, agent: InteractionState, noise: Noise) -> tuple[InteractionState, Step]:  # pyright: ignore[reportIncompatibleMethodOverride]
         here, steps = agent.decision, agent.steps.plus(1)
         outcome = calls.step(self.environment, here.state, here.action, noise.step_key)
         reward = like(outcome.reward, agent.scores.reward)
@@ -80,17 +99,7 @@ class Agent(eqx.Module):
         # Every action value is read before the update, which can then change the weights in place.
         estimate = self.learner.estimate(agent.learner_state)
         there, values = self._decide(estimate, outcome.state, steps, noise)
-        next_features, cuts_trace = self._bootstrap(there, values, outcome.terminated, steps, noise)
-        transition = Transition(
-            features=self._with_action(here.features, here.action),  # pyright: ignore[reportArgumentType]
-            reward=reward,
-            next_features=next_features,  # pyright: ignore[reportArgumentType]
-            discount=jnp.where(outcome.terminated, 0, like(self.discount, reward)),
-            last=outcome.ended | cuts_trace,
-        )
-
-        if _expects_arrays(self.learner):
-            transition = densified(transition, reward.dtype)
+        transition = self._transition(here, outcome, there, values, steps, noise)
 
         fault = agent.fault
         for cause, found, state in (
@@ -101,25 +110,72 @@ class Agent(eqx.Module):
                 there.state,
             ),
         ):
-            fault = fault.unless_first(found, cause, steps.low, here.action, self._observe(state))
+            fault = fault.record_if_first(
+                found, cause, steps.low, here.action, self._observe(state)
+            )
 
         def restart() -> tuple[Decision, Scores, Fault]:
             state = calls.reset(self.environment, noise.reset_key)
             first = self._decide(estimate, state, steps, noise)[0]
             found, details = ~are_defined(first.features), (steps.low, 0, self._observe(state))
-            noted = fault.unless_first(found, Cause.RESET_OBSERVATION, *details)
+            noted = fault.record_if_first(found, Cause.RESET_OBSERVATION, *details)
             return first, scores.after_episode(), noted
 
-        following = lax.cond(outcome.ended, restart, lambda: (there, scores, fault))
-        learner_state = take_step(self.learner, agent.learner_state, transition, traceless)
-        return AgentState(learner_state, following[0], steps, *following[1:])
+        there, scores, fault = lax.cond(outcome.ended, restart, lambda: (there, scores, fault))
+        learner_state = take_step(self.learner, agent.learner_state, transition)
+        return InteractionState(learner_state, there, steps, scores, fault), Step(
+            taken=steps,
+            before=agent.learner_state,
+            transition=transition,
+            state=learner_state,
+            ends_episode=outcome.ended,
+            progress=Progress(scores, there),
+            fault=fault,
+        )
+
+    def read(self, state: InteractionState) -> Estimate:
+        return self.learner.estimate(state.learner_state)
+
+    def sparse_transition(self, item: Noise) -> Transition | None:
+        def example(noise: Noise) -> Transition:
+            state = calls.reset(self.environment, noise.reset_key)
+            here = Decision(state, self._features(state), jnp.int32(0))
+            outcome = calls.Outcome(state, noise.action, *[jnp.array(False)] * 2)
+            values = jnp.zeros(self.environment.num_actions, self.dtype)
+            return self._transition(here, outcome, here, values, Count.of(0), noise)
+
+        is_wide = self.environment.num_actions * self.feature_map.size >= FEWEST_SPARSE
+        return jax.eval_shape(example, item) if is_wide and gives_sparse(self.feature_map) else None
+
+    def _transition(
+        self,
+        here: Decision,
+        outcome: calls.Outcome,
+        there: Decision,
+        values: Float[Array, " action"],
+        steps: Count,
+        noise: Noise,
+    ) -> Transition:
+        reward = jnp.asarray(outcome.reward, self.dtype)
+        next_features, cuts_trace = self._bootstrap(there, values, outcome.terminated, steps, noise)
+        transition = Transition(
+            features=self._with_action(here.features, here.action),
+            reward=reward,
+            next_features=next_features,
+            discount=jnp.where(outcome.terminated, 0, like(self.discount, reward)),
+            last=outcome.ended | cuts_trace,
+        )
+        further = calls.further_fields(self.environment, here.state, here.action, outcome.state)
+        return with_ends_marked(transition.with_fields(**further))
+
+    def _features(self, state: PyTree) -> StateFeatures:
+        features = calls.features_of(self.environment, self.feature_map, self._observe(state))
+        return features if isinstance(features, Sparse) else jnp.asarray(features, self.dtype)
 
     def _decide(
         self, estimate: Estimate, state: PyTree, steps: Count, noise: Noise
     ) -> tuple[Decision, Float[Array, " action"]]:
-        features = calls.features_of(self.environment, self.feature_map, self._observe(state))
-        if not isinstance(features, Sparse):
-            features = like(features, estimate.weights)
+        features = self._features(state)
         values = action_values(estimate, features, self.environment.num_actions)
         action = epsilon_greedy_action(values, self._epsilon(steps, values), noise)
         return Decision(state, features, action), values
@@ -159,9 +215,3 @@ class Agent(eqx.Module):
 
     def _observe(self, state: PyTree) -> PyTree:
         return calls.observe(self.environment, state)
-
-
-def _expects_arrays(learner: Learner) -> bool:
-    """Whether a user's subclass has its own `step`, and has only inherited `takes_sparse`."""
-    own = [vars(kind) for kind in type(learner).__mro__ if not kind.__module__.startswith("tdjax.")]
-    return any("step" in each for each in own) and not any("takes_sparse" in each for each in own)

@@ -1,0 +1,175 @@
+"""The one thing that the engine runs, and its simplest kind: prediction on a stream."""
+
+import abc
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from tdjax.core.blocks import takes_blocks
+from tdjax.core.data_check import DataCheck
+from tdjax.core.learner import Estimate, Learner
+from tdjax.core.sparse import is_sparse
+from tdjax.core.stepping import take_step
+from tdjax.core.transition import Transition, blank_unless, with_ends_marked
+from tdjax.numerics.count import Count
+
+State = TypeVar("State")
+
+
+class Step(NamedTuple):
+    """What has just happened in a run. Metrics and records read it.
+
+    Attributes:
+        taken: the steps so far, this one included. `number` gives it as one integer.
+        before: the learner's state before the step.
+        transition: what the learner was given.
+        state: the learner's state after the step.
+        ends_episode: whether the step ended an episode, or None if the process has no episodes.
+        progress: what the process itself keeps count of, such as the rewards so far.
+        fault: a note of any bad value so far, which `Problem.check_fault` turns into an error.
+    """
+
+    taken: Count
+    before: PyTree
+    transition: Transition
+    state: PyTree
+    ends_episode: Bool[Array, ""] | None
+    progress: PyTree = None
+    fault: PyTree = None
+
+    @property
+    def number(self) -> Int[Array, ""]:
+        """The number of the step, counted from 1."""
+        return self.taken.as_int()
+
+
+class Process(abc.ABC, Generic[State]):
+    """A learner together with its task, as pure functions of a state.
+
+    A problem makes one inside a traced program, so it may hold traced values. The engine keeps only
+    those parts of the state and of a `Step` that something reads, so the rest cost nothing.
+    """
+
+    @abc.abstractmethod
+    def init(self, key: PRNGKeyArray) -> State:
+        """The state before the first step. The key is the learner's."""
+
+    @abc.abstractmethod
+    def step(self, state: State, item: PyTree) -> tuple[State, Step]:
+        """Take one step. The item is the next row from the problem's stream."""
+
+    @abc.abstractmethod
+    def read(self, state: State) -> Estimate:
+        """What has been learned so far."""
+
+    def sparse_transition(self, item: PyTree) -> Transition | None:
+        """If the learner gets `Sparse` features, the shapes and dtypes of its transition."""
+        return None
+
+    @property
+    def takes_blocks(self) -> bool:
+        """Whether the engine may call `step_block`."""
+        return False
+
+    def step_block(self, state: State, items: PyTree, length: Int[Array, ""]) -> State:
+        """The state after the first `length` of many items."""
+        raise NotImplementedError
+
+
+class RewardScale(NamedTuple):
+    """The largest |r| so far and the sum of 1 − γ, which say how large a true value can be."""
+
+    largest: Float[Array, ""]
+    ending: Float[Array, ""]
+
+    def after(self, transitions: Transition, counts: Bool[Array, "*steps"] | bool) -> "RewardScale":
+        dtype = self.largest.dtype
+        reward, discount = (
+            jnp.asarray(x, dtype) for x in (transitions.reward, transitions.discount)
+        )
+        ending = 1 - discount if counts is True else jnp.where(counts, 1 - discount, 0)
+        return RewardScale(
+            jnp.maximum(self.largest, jnp.abs(reward).max()), self.ending + ending.sum()
+        )
+
+    def largest_value(self, steps: Count) -> Float[Array, ""]:
+        return (
+            self.largest
+            * steps.as_float(self.ending.dtype)
+            / jnp.where(self.ending, self.ending, 1)
+        )
+
+
+class PredictionState(NamedTuple):
+    learner_state: PyTree
+    taken: Count
+    rewards: RewardScale
+    check: DataCheck | None
+
+
+class Prediction(Process[PredictionState]):
+    """A learner that is handed a stream of transitions.
+
+    Args:
+        first_state: from a key to the learner's first state.
+        check: if given, each step also looks for bad values in its transition.
+    """
+
+    def __init__(
+        self,
+        learner: Learner,
+        first_state: Callable[[PRNGKeyArray], PyTree],
+        dtype: np.dtype,
+        check: DataCheck | None = None,
+    ) -> None:
+        self.learner, self.first_state, self.dtype, self.check = learner, first_state, dtype, check
+
+    def init(self, key: PRNGKeyArray) -> PredictionState:
+        zero = jnp.zeros((), self.dtype)
+        return PredictionState(
+            self.first_state(key), Count.of(0), RewardScale(zero, zero), self.check
+        )
+
+    def step(self, state: PredictionState, item: Transition) -> tuple[PredictionState, Step]:
+        transition = with_ends_marked(item)
+        after = PredictionState(
+            learner_state=take_step(self.learner, state.learner_state, transition),
+            taken=state.taken.plus(1),
+            rewards=state.rewards.after(item, True),
+            check=state.check and state.check.after(item),
+        )
+        return after, Step(
+            taken=after.taken,
+            before=state.learner_state,
+            transition=transition,
+            state=after.learner_state,
+            ends_episode=jnp.asarray(transition.last),
+            progress=after.rewards,
+            fault=after.check,
+        )
+
+    def read(self, state: PredictionState) -> Estimate:
+        return self.learner.estimate(state.learner_state)
+
+    def sparse_transition(self, item: Transition) -> Transition | None:
+        return item if is_sparse(item.features) else None
+
+    @property
+    def takes_blocks(self) -> bool:
+        return takes_blocks(self.learner)
+
+    def step_block(
+        self, state: PredictionState, items: Transition, length: Int[Array, ""]
+    ) -> PredictionState:
+        assert takes_blocks(self.learner)
+        counts = jnp.arange(jnp.size(items.reward), dtype=jnp.int32) < length
+        block = blank_unless(counts, items)
+        return PredictionState(
+            learner_state=self.learner.step_block(state.learner_state, block, length),
+            taken=state.taken.plus(length),
+            rewards=state.rewards.after(block, counts),
+            check=state.check and state.check.after(block),
+        )

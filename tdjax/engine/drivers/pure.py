@@ -1,0 +1,90 @@
+"""The pure driver. The whole run is one JAX function, for use under `jit`, `vmap` and `grad`."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from tdjax.engine.program.batch import Shape, as_call, batched, in_full_rank, only, union
+from tdjax.engine.program.run_program import Method, Readings, Run, RunProgram
+from tdjax.engine.program.scoring import Scoring
+from tdjax.engine.program.traced_process import RunConstants
+from tdjax.tracing.program import Program
+
+_CHUNK_BYTES = 4 * 2**20
+# With episodes, the runs end at some unknown step.
+_CHUNK_OF_EPISODES = 250
+
+
+def run_pure(
+    program: RunProgram,
+    method: Method,
+    blocks: Program | None,
+    scoring: Scoring,
+    shape: Shape,
+    constants: RunConstants,
+    stack: PyTree = None,
+) -> tuple[Readings, Array | None]:
+    """The `RunProgram.results` of a batch.
+
+    Args:
+        stack: all the items, with their batch axes, if they need not be sampled.
+    """
+    axes = program.constant_axes
+
+    def once(part: Program, given: PyTree, results: PyTree) -> Callable[..., PyTree]:
+        return (
+            batched(as_call(part, method.steps != "plain"), given, results, shape)
+            if shape
+            else part
+        )
+
+    def advance(run: Run, items: PyTree, done: PyTree) -> Run:
+        # A batch keeps about √steps states for reverse mode, and a single run keeps them all.
+        steps = functools.partial(program.advance, method, blocks, rematerialise=bool(shape))
+        given = program.chunk_axes, program.run_axes, program.item_axes
+        chunk = program.chunk_constants(constants, scoring, done)
+        return batched(steps, given, program.run_axes, shape)(chunk, run, items)
+
+    def sample_and_advance(
+        carry: tuple[Run, PyTree], done: PyTree, steps: int
+    ) -> tuple[Run, PyTree]:
+        given = axes.instance.stream, program.cursor_axes
+        sample = once(program.sampling(steps), given, (program.cursor_axes, program.item_axes))
+        cursors, items = sample(constants.instance.stream, carry[1])
+        return advance(carry[0], items, done), cursors
+
+    def is_going(carry: tuple[Run, PyTree]) -> Array:
+        clock = in_full_rank(carry[0].clock, program.run_axes.clock, shape)  # pyright: ignore
+        steps = in_full_rank(carry[0].episode_steps, program.run_axes.episode_steps, shape)  # pyright: ignore
+        return jnp.any((clock < scoring.length) & (steps < scoring.episode_limit))
+
+    carry = once(program.starting, (axes,), (program.run_axes, program.cursor_axes))(constants)
+    if stack is not None:
+        run = advance(carry[0], stack, 0)
+    elif scoring.by_episodes:
+        more = functools.partial(sample_and_advance, done=0, steps=_CHUNK_OF_EPISODES)
+        run = lax.while_loop(is_going, more, carry)[0]
+    else:
+        chunk = _chunk(program, scoring.length, shape)
+        whole, rest = divmod(scoring.length, chunk)
+        # Reverse mode then keeps a state for each chunk, and not the inputs of every step.
+        body = jax.checkpoint(  # pyright: ignore[reportPrivateImportUsage]
+            lambda carry, done: (sample_and_advance(carry, done, chunk), None), prevent_cse=False
+        )
+        carry = lax.scan(body, carry, chunk * jnp.arange(whole))[0]
+        run = (sample_and_advance(carry, whole * chunk, rest) if rest else carry)[0]
+    finish = once(program.finishing, (axes, program.run_axes.kept), program.finish_axes)
+    return program.results(run, finish(constants, run.kept), scoring, shape, jnp)
+
+
+def _chunk(program: RunProgram, length: int, shape: Shape) -> int:
+    """A divisor of the run's length is preferred, as a shorter last chunk is compiled apart."""
+    streams = math.prod(only(shape, union(program.item_axes)))
+    row_bytes = streams * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(program.item))
+    most = min(length, 4096, max(512, _CHUNK_BYTES // max(row_bytes, 1)))
+    return next((size for size in range(most, most // 2, -1) if length % size == 0), most)

@@ -1,0 +1,1 @@
+"""The program of one run: a process, with the scoring and recording around its steps."""

@@ -1,0 +1,129 @@
+"""A process as traced programs. This is the only place where a user's `init` and `step` are run."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree, UInt32
+
+from tdjax.core import random
+from tdjax.core.contract import checked_step
+from tdjax.core.learner import Learner
+from tdjax.core.problem import Problem, Stream, checked_take
+from tdjax.core.process import Process, Step
+from tdjax.numerics.precision import dtypes_of, in_dtypes_of, wider
+from tdjax.numerics.varying import varying_alike
+from tdjax.shortcuts.choice import Allowed, choose_shortcuts
+from tdjax.tracing.program import Program
+from tdjax.tracing.static import freeze, thaw
+
+# A stream gives the same steps however it is cut, so any length shows what it computes.
+_TRACED_STEPS = 2
+
+
+class ProblemInstance(NamedTuple):
+    """All that a run takes from its seed. It has no stream if the caller has all its items."""
+
+    seed: UInt32[Array, ""]
+    problem: Problem
+    stream: Stream | None
+    weights: Float[Array, " feature"] | None
+
+
+class RunConstants(NamedTuple):
+    """All that stays the same during a run. `prepared` holds what its readings need of the seed."""
+
+    setting: PyTree
+    instance: ProblemInstance
+    prepared: list[Array]
+
+
+class TracedStream:
+    """A problem's stream, as programs from (stream, cursor) to the next cursor and some items.
+
+    Attributes:
+        item: the shapes and dtypes of the input of one step.
+    """
+
+    def __init__(self, problem: Problem, stream: Stream) -> None:
+        self._problem, self._stream = problem, stream
+        self.sampling = self.sampling_of(_TRACED_STEPS)
+        self.item = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.sampling.result[1]
+        )
+
+    def sampling_of(self, steps: int) -> Program[tuple[PyTree, PyTree]]:
+        def take(stream: Stream, cursor: PyTree) -> tuple[PyTree, PyTree]:
+            after, items = checked_take(self._problem, stream, cursor, steps)
+            after = jax.tree.map(lambda new, old: jnp.asarray(new, wider(old, new)), after, cursor)
+            return after, items
+
+        return Program(take, self._stream, self._stream.start)
+
+
+class TracedProcess:
+    """Its programs take a setting and a problem's instance, and then a state and an item.
+
+    Args:
+        make_learner: from a setting, which is any pytree of arrays, to the learner.
+
+    Attributes:
+        starting: it gives the first state.
+        stepping: it gives the next state and the `Step`.
+    """
+
+    def __init__(
+        self,
+        make_learner: Callable[[PyTree], Learner],
+        setting: PyTree,
+        instance: ProblemInstance,
+        item: PyTree,
+        allowed: Allowed,
+    ) -> None:
+        self._make_learner, self.item, self._allowed = make_learner, item, allowed
+        self.shortcuts: Callable[[Learner], Learner] | None = None
+        self._given, self._widest = (setting, instance), None
+        while True:  # It is traced again if a step widens the state, as from False to 2.
+            self.starting = Program(self._start, *self._given)
+            self.stepping = Program(self._step, *self._given, self.starting.result, item)
+            self._widest = self.stepping.result[0]
+            if dtypes_of(self._widest) == dtypes_of(self.starting.result):
+                break
+
+    def process(self, setting: PyTree, instance: ProblemInstance) -> Process:
+        learner = self._make_learner(setting)
+        learner = self.shortcuts(learner) if self.shortcuts else learner
+        return thaw(instance.problem).make_process(learner, instance.weights, instance.seed)
+
+    def block_program(self, size: int) -> Program:
+        """Like `stepping`, but for `size` items and how many of them count, and with no `Step`."""
+
+        def step(setting: PyTree, instance: PyTree, state: PyTree, *block: PyTree) -> PyTree:
+            after = self.process(setting, instance).step_block(thaw(state), *block)
+            return varying_alike(freeze(after), state)
+
+        block = jax.tree.map(lambda x: x.update(shape=(size, *x.shape)), self.item)
+        return Program(step, *self._given, self.starting.result, block, np.int32(0))
+
+    def _start(self, setting: PyTree, instance: ProblemInstance) -> PyTree:
+        process, learner = self.process(setting, instance), self._make_learner(setting)
+        if self._widest is None:
+            self.takes_blocks = process.takes_blocks
+            sparse = process.sparse_transition(self.item)
+            self.has_sparse_features = sparse is not None
+            self.shortcuts = choose_shortcuts(learner, sparse, self._allowed)
+            process = self.process(setting, instance) if self.shortcuts else process
+        state = process.init(random.key_for(instance.seed, random.Use.LEARNER))
+        # Under `shard_map`, a state differs between the devices if any input does.
+        state = varying_alike(freeze(checked_step(learner, state, state)), instance)
+        return state if self._widest is None else in_dtypes_of(state, self._widest)
+
+    def _step(
+        self, setting: PyTree, instance: ProblemInstance, state: PyTree, item: PyTree
+    ) -> tuple[PyTree, Step]:
+        process = self.process(setting, instance)
+        after, step = process.step(thaw(state), item)
+        after = checked_step(process, thaw(state), after)
+        return varying_alike(freeze((after, step)), instance)

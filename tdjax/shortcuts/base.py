@@ -1,0 +1,123 @@
+"""What the shortcuts share: each keeps a learner's state in another form, and can give it back."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, Int, PyTree
+
+from tdjax.core.learner import Estimate
+from tdjax.core.requirements import SparseForm, sparse_form_of
+from tdjax.core.transition import Transition
+from tdjax.core.wrappers import StandIn
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Places:
+    """Some leaves of a state, by their positions among all its leaves."""
+
+    positions: tuple[int, ...]
+
+    @classmethod
+    def of(cls, state: PyTree, select: Callable[[PyTree], PyTree]) -> "Places":
+        structure = jax.tree.structure(state)
+        return cls(tuple(jax.tree.leaves(select(structure.unflatten(range(structure.num_leaves))))))
+
+    def get(self, state: PyTree, is_leaf: Callable[[object], bool] | None = None) -> list[Any]:
+        leaves = jax.tree.leaves(state, is_leaf)
+        return [leaves[position] for position in self.positions]
+
+    def set(
+        self, state: PyTree, new: Iterable[object], is_leaf: Callable[[object], bool] | None = None
+    ) -> PyTree:
+        leaves, structure = jax.tree.flatten(state, is_leaf)
+        given = dict(zip(self.positions, new, strict=True))
+        return structure.unflatten(given.get(n, leaf) for n, leaf in enumerate(leaves))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ShortcutState:
+    """It takes the place of a learner's state. A wrapper that looks inside sees the learner's own.
+
+    What it keeps has three methods. `own()` gives the learner's state, `holding(own)` keeps another
+    in the same way, and `quickened(estimate, own)` may give an estimate that is cheaper to read.
+    """
+
+    _kept: Any
+
+    def __getattr__(self, name: str) -> PyTree:
+        if name.startswith("__") or name == "_kept":
+            raise AttributeError(name)
+        return getattr(self._kept.own(), name)
+
+    def __getitem__(self, key: object) -> PyTree:
+        return self._kept.own()[key]
+
+    def __iter__(self) -> Iterator[PyTree]:
+        return iter(self._kept.own())
+
+
+class QuickEstimate(Estimate):
+    """An estimate that can read a few weights without computing all of them."""
+
+    _kept: Any
+
+    def _weights_at(self, indices: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return self._kept.read(indices)[0]
+
+
+def is_shortcut_state(part: object) -> bool:
+    return isinstance(part, ShortcutState)
+
+
+def own_states(tree: PyTree) -> PyTree:
+    """The tree, with the learners' own states and estimates in the place of the shortcuts'."""
+
+    def own(part: PyTree) -> PyTree:
+        if isinstance(part, QuickEstimate):
+            return Estimate(part.weights)
+        return part._kept.own() if is_shortcut_state(part) else part
+
+    return jax.tree.map(own, tree, is_leaf=lambda x: isinstance(x, ShortcutState | QuickEstimate))
+
+
+def estimate_of(read: Callable[[PyTree], Estimate], state: PyTree) -> Estimate:
+    """What a learner reads from its own state, given one that may hold `ShortcutState`s."""
+    parts, structure = jax.tree.flatten(state, is_shortcut_state)
+    own = list(map(own_states, parts))
+    estimate = read(structure.unflatten(own))
+    for part, inner in zip(parts, own):
+        estimate = part._kept.quickened(estimate, inner) if is_shortcut_state(part) else estimate
+    return estimate
+
+
+class Shortcut(StandIn):
+    """It takes the place of a learner that has a sparse form.
+
+    Attributes:
+        transition: the shapes and dtypes of what it will be given.
+    """
+
+    transition: Transition = eqx.field(static=True)
+    takes_sparse = True
+
+    @property
+    def form(self) -> SparseForm:
+        form = sparse_form_of(self.learner)
+        assert form
+        return form
+
+    @abc.abstractmethod
+    def hold(self, inner: PyTree) -> PyTree:
+        """What it keeps of the learner's own state."""
+
+    def init(self, num_features: int, **options: Array) -> ShortcutState:
+        return ShortcutState(self.hold(self.learner.init(num_features, **options)))
+
+    def estimate(self, state: ShortcutState) -> Estimate:
+        return estimate_of(self.learner.estimate, state)

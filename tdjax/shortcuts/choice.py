@@ -1,0 +1,159 @@
+"""The one place that decides which shortcut a learner gets.
+
+A learner with a sparse form is wrapped in the shortcut. A wrapper keeps its inner learner's form:
+the shortcut goes around the inner one, if the wrapper's step then touches no whole vector.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray, PyTree
+
+from tdjax.codegen.flatten import flatten
+from tdjax.core.contract import checked_step, initial_state
+from tdjax.core.learner import Estimate, Learner
+from tdjax.core.requirements import sparse_form_of
+from tdjax.core.stepping import Listener, is_wide, take_step
+from tdjax.core.transition import Transition
+from tdjax.core.wrappers import StandIn, inner_learners, with_inner_learners
+from tdjax.shortcuts.base import ShortcutState, estimate_of, is_shortcut_state, own_states
+from tdjax.shortcuts.lazy_trace import LazyTrace
+from tdjax.shortcuts.traceless import Traceless
+from tdjax.tracing.static import freeze, thaw
+from tdjax.tracing.tracers import is_traced
+
+
+class Allowed(NamedTuple):
+    """The shortcuts that a caller allows.
+
+    Attributes:
+        traceless: it says whether `has_no_traces` holds for every setting, which takes time.
+        lazy: only on a CPU, and where no derivative is taken.
+    """
+
+    traceless: Callable[[], bool]
+    lazy: bool
+
+
+def has_no_traces(learner: Learner) -> bool:
+    """Whether λ is known to be 0, in the learner or else in all those that it holds."""
+    form = sparse_form_of(learner)
+    if form and form.trace:
+        return form.lam is not None and not (is_traced(form.lam) or np.any(form.lam))
+    return all(map(has_no_traces, inner_learners(learner)))
+
+
+class WithShortcuts(StandIn):
+    """A learner whose steps are taken by a `quick` copy of it, which has shortcuts inside.
+
+    Attributes:
+        like: a state of that copy, with the shape and dtype of each array in its place.
+    """
+
+    quick: Learner
+    like: Callable[[], PyTree] = eqx.field(static=True)
+    takes_sparse = True
+
+    def init(
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike = float,
+        key: PRNGKeyArray,
+    ) -> PyTree:
+        return self.continuing(initial_state(self.learner, num_features, dtype, weights, key))
+
+    def continuing(self, own: PyTree) -> PyTree:
+        def held(like: PyTree, part: PyTree) -> PyTree:
+            return ShortcutState(like._kept.holding(part)) if is_shortcut_state(like) else part
+
+        own = checked_step(self.learner, own, own)
+        return jax.tree.map(held, self.like(), own, is_leaf=is_shortcut_state)
+
+    def step(self, state: PyTree, transition: Transition) -> PyTree:
+        return self.quick.step(state, transition)
+
+    def estimate(self, state: PyTree) -> Estimate:
+        return estimate_of(self.learner.estimate, state)
+
+
+def continuing(learner: Learner, own: PyTree) -> PyTree:
+    """A learner's own state, in the form that it has under its shortcuts, if there are any."""
+    return learner.continuing(own) if isinstance(learner, WithShortcuts) else own
+
+
+def choose_shortcuts(
+    learner: Learner, transition: Transition | None, allowed: Allowed
+) -> Callable[[Learner], Learner] | None:
+    """A function that gives this learner, or one that differs in its numbers, its shortcuts.
+
+    Args:
+        transition: the shapes and dtypes of what it will be given, if the features are sparse.
+    """
+    if transition is None or not is_wide(transition.features):
+        return None
+    transition = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), transition)
+    size, dtype = transition.features.size, jnp.result_type(transition.reward)  # pyright: ignore[reportAttributeAccessIssue]
+    traceless = allowed.traceless()
+
+    def quick(learner: Learner) -> PyTree:
+        form = sparse_form_of(learner)
+        if not (form and form.trace):
+            return with_inner_learners(learner, quick)
+        if traceless:
+            return Traceless(learner, transition)
+        return LazyTrace(learner, transition) if allowed.lazy and form.weights else learner
+
+    def first_state(learner: Learner) -> PyTree:
+        return initial_state(learner, size, dtype, None, jax.random.key(0))
+
+    def types_of_state() -> PyTree:
+        return jax.eval_shape(lambda: freeze(first_state(quick(learner))))
+
+    def applied(learner: Learner) -> PyTree:
+        return WithShortcuts(learner, quick(learner), lambda: thaw(like))
+
+    def step(learner: PyTree, state: PyTree, transition: Transition) -> PyTree:
+        after = take_step(applied(thaw(learner)), thaw(state), transition)
+        jax.eval_shape(lambda: freeze(own_states(after)))  # It raises for a batch of states.
+        return freeze(after)
+
+    if (form := sparse_form_of(learner)) and form.trace or not inner_learners(learner):
+        if not form or not isinstance(quick(learner), StandIn):
+            return None
+        like = types_of_state()
+        return applied
+    try:
+        like = types_of_state()
+        if _takes_sparse(learner, first_state, transition):
+            given = freeze(learner, eqx.is_array), like, transition
+            if flatten(jax.make_jaxpr(step)(*given)).largest_operation() < size:
+                return applied
+    except Exception:  # The wrapper does more with the inner state than to pass it on.
+        return None
+    return None
+
+
+def _takes_sparse(
+    learner: Learner, first_state: Callable[[Learner], PyTree], transition: Transition
+) -> bool:
+    """Whether a learner says so, or only passes the features on to others that take them."""
+    if sparse_form_of(learner):
+        return True
+    inner = inner_learners(learner)
+    if not (inner and all(_takes_sparse(each, first_state, transition) for each in inner)):
+        return False
+
+    def step(transition: Transition) -> None:
+        # Any use of these raises, where a use of `Sparse` ones might mean something else.
+        untouchable = transition._replace(features=object(), next_features=object())
+        listening = with_inner_learners(learner, lambda each: Listener(each, lambda *_: None))
+        listening.step(first_state(learner), untouchable)
+
+    jax.eval_shape(step, transition)
+    return True
