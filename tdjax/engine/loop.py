@@ -19,8 +19,8 @@ from jax.core import ShapedArray, Tracer, eval_jaxpr
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from tdjax.engine.primitive.form import Form
 from tdjax.engine.primitive.generated import log, why_not_generated
+from tdjax.engine.primitive.params import LoopParams
 from tdjax.engine.primitive.plain import plain_loop
 from tdjax.engine.primitive.rules import loop_p
 from tdjax.numerics.flags import platform
@@ -87,11 +87,13 @@ def repeat(
     bounds = [jnp.asarray(each, jnp.int32) for each in (length if count is None else count, start)]
     operands = [*bounds, *map(jnp.asarray, (*fixed, *state, *rows))]
     places = (len(fixed), len(fixed) + len(state))
-    form = Form(places, length, count is None, rematerialise, quick, (), (0,) * len(operands))
+    params = LoopParams(
+        places, length, count is None, rematerialise, quick, (), (0,) * len(operands)
+    )
     if generate and length != 0 and _can_generate(body):
-        outputs = loop_p.bind(*operands, body=body, form=form)
+        outputs = loop_p.bind(*operands, body=body, params=params)
     else:
-        outputs = plain_loop(*operands, body=body, form=form)
+        outputs = plain_loop(*operands, body=body, params=params)
     return structure.unflatten(outputs[: len(state)]), list(outputs[len(state) :])
 
 

@@ -16,7 +16,7 @@ from tdjax.codegen.costs import CostModel, choose_layout
 from tdjax.codegen.grammar import Axes, Loop, Shape, Unsupported
 from tdjax.codegen.layout import Layout
 from tdjax.codegen.nest import write_kernel
-from tdjax.engine.primitive.form import Form, block_of, describe, result_types
+from tdjax.engine.primitive.params import LoopParams, block_of, describe, result_types
 
 log = logging.getLogger("tdjax")
 # Beyond this many multiply-adds, a product of two matrices is faster in a BLAS library.
@@ -38,20 +38,20 @@ def why_not_generated(body: ClosedJaxpr) -> str | None:
     return None
 
 
-def generated_loop(*operands: Array, body: ClosedJaxpr, form: Form) -> list[Array]:
+def generated_loop(*operands: Array, body: ClosedJaxpr, params: LoopParams) -> list[Array]:
     """The loop as one call of a kernel. Random keys pass through it as their two words."""
-    loop, vector_bytes = describe(body, form), compiler.this_processor().vector_bytes
-    layout = Layout(1, 0, 0) if form.quick else choose_layout(loop, vector_bytes)
+    loop, vector_bytes = describe(body, params), compiler.this_processor().vector_bytes
+    layout = Layout(1, 0, 0) if params.quick else choose_layout(loop, vector_bytes)
     if log.isEnabledFor(logging.DEBUG):
         log.debug("Generating this loop:\n%s", printer.show(loop, layout))
     kernel = write_kernel(loop, layout, vector_bytes)
-    types = result_types(*operands, body=body, form=form)
+    types = result_types(*operands, body=body, params=params)
     results = [_raw_type(each) for each in types]
     workspace = jax.ShapeDtypeStruct((kernel.workspace_bytes,), np.uint8)
     tables = [np.frombuffer(each.tobytes(), np.uint8) for each in kernel.tables]
-    given = [np.int32(form.length), *map(_raw, operands), *tables]
+    given = [np.int32(params.length), *map(_raw, operands), *tables]
     aliases = {3 + loop.carry.start + place: place for place in kernel.in_place}
-    outputs = runtime.call(kernel.text, given, [*results, workspace], not form.quick, aliases)
+    outputs = runtime.call(kernel.text, given, [*results, workspace], not params.quick, aliases)
     return [
         jax.random.wrap_key_data(output, impl="threefry2x32") if _is_key(like) else output
         for output, like in zip(outputs, types)

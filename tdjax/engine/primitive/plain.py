@@ -11,12 +11,12 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, PyTree
 
 from tdjax.codegen.grammar import Axes, union
-from tdjax.engine.primitive.form import Form, result_axes
+from tdjax.engine.primitive.params import LoopParams, result_axes
 
 
-def plain_loop(*operands: Array, body: ClosedJaxpr, form: Form) -> list[Array]:
+def plain_loop(*operands: Array, body: ClosedJaxpr, params: LoopParams) -> list[Array]:
     """The meaning of the primitive: `lax.scan` under a `vmap` for each batch axis."""
-    (first, stop), function = form.carry, jaxpr_as_fun(body)
+    (first, stop), function = params.carry, jaxpr_as_fun(body)
 
     def one_run(count: Array, start: Array, *inputs: Array) -> list[Array]:
         constants, carry, xs = inputs[:first], list(inputs[first:stop]), inputs[stop:]
@@ -25,18 +25,18 @@ def plain_loop(*operands: Array, body: ClosedJaxpr, form: Form) -> list[Array]:
             outputs = function(*constants, *carry, *row)
             return outputs[: len(carry)], outputs[len(carry) :]
 
-        if form.whole and form.length == 1 and not xs:
+        if params.runs_all_rows and params.length == 1 and not xs:
             carry, ys = step(carry, ())
             return [*carry, *(lax.expand_dims(y, [0]) for y in ys)]
-        if form.whole and jax.export.is_symbolic_dim(form.length):
+        if params.runs_all_rows and jax.export.is_symbolic_dim(params.length):
             return jax.tree.leaves(lax.scan(step, carry, xs))
-        if form.whole:
-            scan = _in_stretches if form.rematerialise else lax.scan
-            carry, ys = scan(step, carry, xs, form.length)
+        if params.runs_all_rows:
+            scan = _in_stretches if params.rematerialise else lax.scan
+            carry, ys = scan(step, carry, xs, params.length)
             return [*carry, *ys]
-        count = jnp.clip(count, 0, form.length)
-        start = jnp.clip(start, 0, form.length - count)
-        if form.length == 0:
+        count = jnp.clip(count, 0, params.length)
+        start = jnp.clip(start, 0, params.length - count)
+        if params.length == 0:
             return carry
 
         def step_at(done: Array, carry: list[Array]) -> list[Array]:
@@ -48,20 +48,20 @@ def plain_loop(*operands: Array, body: ClosedJaxpr, form: Form) -> list[Array]:
         def places(sets: Sequence[Axes]) -> list[int | None]:
             return [0 if axes >> axis & 1 else None for axes in sets]
 
-        results = result_axes(body, form)
-        if not form.sizes[axis]:  # There is no first run to take a shared result from.
-            return jax.vmap(function, tuple(places(form.axes)), places(results), axis_size=0)
+        results = result_axes(body, params)
+        if not params.sizes[axis]:  # There is no first run to take a shared result from.
+            return jax.vmap(function, tuple(places(params.axes)), places(results), axis_size=0)
         if not union(results) >> axis & 1:
             return lambda *given: function(
-                *(x if place is None else x[0] for x, place in zip(given, places(form.axes)))
+                *(x if place is None else x[0] for x, place in zip(given, places(params.axes)))
             )
-        batched = jax.vmap(function, tuple(places(form.axes)), axis_size=form.sizes[axis])
+        batched = jax.vmap(function, tuple(places(params.axes)), axis_size=params.sizes[axis])
         # JAX may take a result to vary where the generator has seen that it does not.
         return lambda *given: [
             x[0] if place is None else x for x, place in zip(batched(*given), places(results))
         ]
 
-    return functools.reduce(mapped, range(len(form.sizes)), one_run)(*operands)
+    return functools.reduce(mapped, range(len(params.sizes)), one_run)(*operands)
 
 
 def _in_stretches(

@@ -14,13 +14,13 @@ from tdjax.codegen.grammar import Axes, Block, Loop, members
 _blocks: weakref.WeakKeyDictionary[ClosedJaxpr, Block] = weakref.WeakKeyDictionary()
 
 
-class Form(NamedTuple):
+class LoopParams(NamedTuple):
     """The primitive's parameters beside its body. Its operands are count, start and the inputs.
 
     Attributes:
         carry: where the carry starts and stops among the body's inputs.
         length: the number of rows of the xs.
-        whole: whether the loop runs over all rows, so that `count` and `start` are ignored.
+        runs_all_rows: whether the loop runs over all rows, so that `count` and `start` are ignored.
         rematerialise, quick: see `repeat`.
         sizes: the length of each axis that `vmap` has added.
         axes: the batch axes of each operand.
@@ -28,7 +28,7 @@ class Form(NamedTuple):
 
     carry: tuple[int, int]
     length: int
-    whole: bool
+    runs_all_rows: bool
     rematerialise: bool
     quick: bool
     sizes: tuple[int, ...]
@@ -41,41 +41,43 @@ def block_of(body: ClosedJaxpr) -> Block:
     return _blocks[body]
 
 
-def describe(body: ClosedJaxpr, form: Form) -> Loop:
-    return Loop(block_of(body), slice(*form.carry), form.sizes, form.axes[2:], form.axes[1])
+def describe(body: ClosedJaxpr, params: LoopParams) -> Loop:
+    return Loop(block_of(body), slice(*params.carry), params.sizes, params.axes[2:], params.axes[1])
 
 
-def result_axes(body: ClosedJaxpr, form: Form) -> list[Axes]:
-    return [axes | form.axes[0] for axes in describe(body, form).result_axes()]
+def result_axes(body: ClosedJaxpr, params: LoopParams) -> list[Axes]:
+    return [axes | params.axes[0] for axes in describe(body, params).result_axes()]
 
 
 def result_types(
-    *operands: Array | ShapedArray, body: ClosedJaxpr, form: Form
+    *operands: Array | ShapedArray, body: ClosedJaxpr, params: LoopParams
 ) -> list[ShapedArray]:
-    _check_types(operands, body, form)
+    _check_types(operands, body, params)
     types = []
-    for place, (each, axes) in enumerate(zip(body.out_avals, result_axes(body, form))):
-        batch = describe(body, form).batch_shape(axes)
-        rows = (form.length,) * (place >= form.carry[1] - form.carry[0])
+    for place, (each, axes) in enumerate(zip(body.out_avals, result_axes(body, params))):
+        batch = describe(body, params).batch_shape(axes)
+        rows = (params.length,) * (place >= params.carry[1] - params.carry[0])
         types.append(ShapedArray((*batch, *rows, *each.shape), each.dtype))
     return types
 
 
-def _check_types(operands: Sequence[Array | ShapedArray], body: ClosedJaxpr, form: Form) -> None:
+def _check_types(
+    operands: Sequence[Array | ShapedArray], body: ClosedJaxpr, params: LoopParams
+) -> None:
     """A kernel trusts these shapes and dtypes, and would go out of bounds with any others."""
 
     def types(arrays: Sequence[Array | ShapedArray]) -> list[tuple[tuple[int, ...], str]]:
         return [(tuple(each.shape), str(each.dtype)) for each in arrays]
 
-    first, stop = form.carry
+    first, stop = params.carry
     before, after = types(body.in_avals[first:stop]), types(body.out_avals[: stop - first])
     if before != after:
         raise TypeError(f"A step must keep the types of its carry, but {before} became {after}.")
-    if not form.whole and len(body.out_avals) > len(after):
+    if not params.runs_all_rows and len(body.out_avals) > len(after):
         raise ValueError("A loop that is given a count can have no ys.")
     inputs = [((), "int32")] * 2 + types(body.in_avals)
     for place, (given, (shape, dtype)) in enumerate(zip(types(operands), inputs, strict=True)):
-        batch = tuple(form.sizes[axis] for axis in members(form.axes[place]))
-        expected = ((*batch, *[form.length] * (place >= 2 + stop), *shape), dtype)
+        batch = tuple(params.sizes[axis] for axis in members(params.axes[place]))
+        expected = ((*batch, *[params.length] * (place >= 2 + stop), *shape), dtype)
         if given != expected:
-            raise TypeError(f"A loop of {form.length} steps needs {expected}, but got {given}.")
+            raise TypeError(f"A loop of {params.length} steps needs {expected}, but got {given}.")
