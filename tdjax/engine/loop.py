@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import ShapedArray, Tracer, eval_jaxpr
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from tdjax.engine.primitive.generated import log, why_not_generated
@@ -90,7 +90,7 @@ def repeat(
     params = LoopParams(
         places, length, count is None, rematerialise, quick, (), (0,) * len(operands)
     )
-    if generate and length != 0 and _can_generate(body):
+    if generate and length != 0 and can_generate(body):
         outputs = loop_p.bind(*operands, body=body, params=params)
     else:
         outputs = plain_loop(*operands, body=body, params=params)
@@ -113,6 +113,8 @@ def call_traced(
     body: ClosedJaxpr, like: Result, *arguments: PyTree, generate: bool = True, quick: bool = False
 ) -> Result:
     """`call`, for a function that is traced already, and whose result has the form of `like`."""
+    # A loop inside the function keeps its own kernel, with a layout chosen for that loop.
+    generate = generate and not _contains_loop(body.jaxpr)
     with fallbacks():
         rows = repeat(body, arguments, (), None, length=1, generate=generate, quick=quick)[1]
     return jax.tree.structure(like).unflatten([lax.squeeze(row, [0]) for row in rows])
@@ -128,7 +130,8 @@ def fallbacks() -> Iterator[list[str]]:
         _reasons.reset(token)
 
 
-def _can_generate(body: ClosedJaxpr) -> bool:
+def can_generate(body: ClosedJaxpr) -> bool:
+    """Whether a loop over `body` is generated. If the body is the obstacle, this says why."""
     meshes = [jax.sharding.get_abstract_mesh(), *(each.sharding.mesh for each in body.in_avals)]
     # In these cases `lax.scan` is what the user has asked for, so there is nothing to report.
     if (
@@ -153,6 +156,13 @@ def row_type(stacked: ArrayLike) -> ShapedArray:
     if whole.sharding.mesh.empty:
         return ShapedArray(whole.shape[1:], whole.dtype, whole.weak_type)
     return jax.make_jaxpr(lambda rows: rows[0])(whole).out_avals[0]
+
+
+def _contains_loop(jaxpr: Jaxpr) -> bool:
+    return any(
+        each.primitive is loop_p or any(map(_contains_loop, jaxprs_in_params(each.params)))
+        for each in jaxpr.eqns
+    )
 
 
 def _open(body: ClosedJaxpr) -> ClosedJaxpr:

@@ -186,9 +186,23 @@ def test_without_jit_the_loop_is_plain():
         assert "tdjax_loop" not in str(jax.make_jaxpr(generated)(*arguments()))
 
 
+def test_a_loop_that_was_traced_earlier_runs_without_jit():
+    traced = jax.make_jaxpr(generated)(*arguments())
+    with jax.disable_jit():
+        results = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *arguments())
+    assert not differences(results, generated(*arguments()), ulps=1e4)
+
+
 def test_call_applies_a_function_once():
     result = jax.jit(jax.vmap(lambda x: loop.call(lambda x: {"y": x.sum()}, x)))(np.eye(3) * 2)
     assert result["y"].tolist() == [2, 2, 2]
+
+
+def test_a_loop_inside_a_call_keeps_its_own_kernel():
+    def function(*given):
+        return loop.call(jax.jit(generated), *given, quick=True)
+
+    assert str(jax.make_jaxpr(function)(*arguments())).count("tdjax_loop") == 1
 
 
 @pytest.mark.parametrize("platforms", [["cpu"], ["cpu", "cuda", "tpu"]])

@@ -10,16 +10,19 @@ from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from tdjax.codegen.rewrites import REWRITES
 from tdjax.engine.primitive.generated import generated_loop
 from tdjax.engine.primitive.params import LoopParams, result_axes, result_types
 from tdjax.engine.primitive.plain import plain_loop
+from tdjax.tracing.retrace import call_compiled
 
 
 def _evaluate(*operands: Array, body: ClosedJaxpr, params: LoopParams) -> list[Array]:
     # Having found a NaN in a compiled result, JAX runs each primitive alone to find its source.
-    if jax.config.values["jax_debug_nans"] or jax.config.values["jax_debug_infs"]:
+    flags = ("jax_debug_nans", "jax_debug_infs", "jax_disable_jit")
+    if any(jax.config.values[flag] for flag in flags):
         return plain_loop(*operands, body=body, params=params)
-    return jax.jit(functools.partial(loop_p.bind, body=body, params=params))(*operands)
+    return call_compiled(functools.partial(loop_p.bind, body=body, params=params), *operands)
 
 
 def _batch(
@@ -75,5 +78,7 @@ loop_p.def_impl(_evaluate)
 loop_p.def_abstract_eval(result_types)
 batching.primitive_batchers[loop_p] = _batch
 ad.primitive_jvps[loop_p] = _differentiate
+# A loop inside another one becomes part of the outer loop's kernel.
+REWRITES[loop_p.name] = plain_loop
 mlir.register_lowering(loop_p, mlir.lower_fun(plain_loop, multiple_results=True))
 mlir.register_lowering(loop_p, _lower_on_cpu, platform="cpu")
