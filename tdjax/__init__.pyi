@@ -15,6 +15,7 @@ from .core.transition import Transition as Transition
 from .engine.run import fit as fit
 from .engine.run import record as record
 from .engine.run import run as run
+from .engine.scan import scan as scan
 from .engine.sweep import sweep as sweep
 from .engine.sweep_arrays import sweep_arrays as sweep_arrays
 from .engine.tune import tune as tune
