@@ -9,6 +9,7 @@ CORES = {
     "learners": 1,
     "rivals": 1,
     "calls": 1,
+    "own_loop": 1,
     "shapes": 1,
     "fit": 1,
     "sparse": 1,
