@@ -259,4 +259,5 @@ def test_every_rule_and_rewrite_has_a_case(monkeypatch):
     in_this_jax = {each.name for each in gc.get_objects() if issubclass(type(each), Primitive)}
     if jax.__version_info__ < (0, 11):  # It exists there, but no function of JAX's uses it.
         in_this_jax.discard("call_hi_primitive")
+    in_this_jax.discard("tdjax_loop")  # The engine adds this rewrite, and test_scan.py tests it.
     assert {*RULES, *REWRITES} & in_this_jax <= seen
