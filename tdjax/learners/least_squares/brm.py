@@ -92,11 +92,7 @@ class BRM(RecursiveLearner[BRMState]):
         weights += (removing * (old_target - old_row @ weights)) * old_direction
         inverse -= removing * jnp.outer(old_direction, old_direction)
 
-        # D Dᵀ and D⁻ D⁻ᵀ nearly cancel, so the monitor is given their difference in closed form.
-        cancellation = jnp.maximum(1 / (mass * adding), (mass * removing) ** 2)
-        load = state.load.record(
-            t.features, cancellation, (row, t.difference), (t.difference, old_row)
-        )
+        load = state.load.after_brm(t.features, t.difference, row, old_row, mass, adding, removing)
         return BRMState(
             weights=weights,
             inverse=inverse,

@@ -81,11 +81,7 @@ class EmphaticLSTD(
         weights = inner.weights + t.error(inner.weights) * gain
         inverse = inner.inverse - jnp.outer(gain, t.difference @ inner.inverse)
 
-        # A divisor that is large only because the system is nearly singular for a step is harmless.
-        limit = like(self.initial_scale, trace) * jnp.abs(emphasised @ t.difference)
-        load = inner.load.record(
-            emphasised, jnp.clip(divisor, -limit, limit), (trace, t.difference)
-        )
+        load = inner.load.after_lstd(emphasised, t.difference, trace, divisor, self.initial_scale)
         return EmphaticState(
             inner=LSTDState(
                 weights=weights, inverse=inverse, trace=trace, decay=t.next_decay, load=load

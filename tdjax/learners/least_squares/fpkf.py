@@ -82,5 +82,5 @@ class FPKF(RecursiveLearner[FPKFState]):
             weight_trace=weight_trace,
             trace=trace,
             decay=t.next_decay,
-            load=state.load.record(t.features, divisor, (t.features, t.features)),
+            load=state.load.after_regression(t.features, divisor),
         )

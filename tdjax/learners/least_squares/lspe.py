@@ -85,5 +85,5 @@ class LSPE(RecursiveLearner[LSPEState]):
             vector=vector,
             trace=trace,
             decay=t.next_decay,
-            load=state.load.record(t.features, divisor, (t.features, t.features)),
+            load=state.load.after_regression(t.features, divisor),
         )

@@ -72,11 +72,7 @@ class LSTD(RecursiveLearner[LSTDState]):
         weights = state.weights + t.error(state.weights) * gain
         inverse = state.inverse - jnp.outer(gain, t.difference @ state.inverse)
 
-        # A divisor that is large only because the system is nearly singular for a step is harmless.
-        limit = like(self.initial_scale, trace) * jnp.abs(t.features @ t.difference)
-        load = state.load.record(
-            t.features, jnp.clip(divisor, -limit, limit), (trace, t.difference)
-        )
+        load = state.load.after_lstd(t.features, t.difference, trace, divisor, self.initial_scale)
         return LSTDState(
             weights=weights, inverse=inverse, trace=trace, decay=t.next_decay, load=load
         )
