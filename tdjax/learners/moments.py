@@ -20,7 +20,7 @@ from tdjax.core.errors import InputError, TdjaxWarning
 from tdjax.core.learner import Estimate, Features, in_runs, predict, warned
 from tdjax.numerics.invalid import nan_unless
 from tdjax.numerics.linear import ridge_limit, without_unvisited
-from tdjax.numerics.precision import full_precision
+from tdjax.numerics.precision import full_precision, like
 from tdjax.tracing.tracers import is_traced
 
 Columns = Sequence[int] | None
@@ -35,6 +35,17 @@ class System(NamedTuple):
     matrix: Float[Array, "feature feature"]
     vector: Float[Array, " feature"]
     lower: tuple[Float[Array, "feature feature"], ...] = ()
+
+
+class Solution(NamedTuple):
+    """The weights of one order, with the matrix that gave them and the columns that it covers."""
+
+    weights: Float[Array, " feature"]
+    rank: Int[Array, ""]
+    condition: Float[Array, ""]
+    unsolved: Bool[Array, ""]
+    matrix: Float[Array, "column column"]
+    columns: Int[Array, " column"]
 
 
 class Deviation(NamedTuple):
@@ -201,24 +212,47 @@ def _solve(
     ridge: ArrayLike,
     start: Array | None,
 ) -> SolvedEstimate:
-    weights, solutions, matrices = [], [], []
-    width, dtype = len(systems[0].vector), systems[0].vector.dtype
-    zeros = jnp.zeros(width, dtype)
-    for order, system in enumerate(systems, 1):
-        chosen = column_indices(value_columns if order == 1 else moment_columns, width)
-        origin = zeros if order > 1 or start is None else zeros.at[chosen].set(start[chosen])
+    solutions: list[Solution] = []
+    for order, (matrix, vector, lower) in enumerate(systems, 1):
         with full_precision():
-            vector = system.vector + sum(w @ lower for w, lower in zip(weights, system.lower))
-            vector -= origin @ system.matrix
-        matrix = system.matrix.T[chosen][:, chosen]
-        matrix += jnp.asarray(ridge, dtype) * jnp.eye(len(chosen), dtype=dtype)
-        solution = ridge_limit(matrix, vector[chosen])
-        weights.append(origin.at[chosen].add(solution.value))
-        solutions.append(solution[1:])
-        matrices.append((without_unvisited(matrix), jnp.asarray(chosen)))
-    ranks, conditions, unsolved = map(jnp.stack, zip(*solutions))
-    rank, condition, unsolved = ranks.min(), conditions.max(), unsolved.any()
-    if len(systems) == 1:
+            vector += sum(below.weights @ each for below, each in zip(solutions, lower))
+        columns, centre = (value_columns, start) if order == 1 else (moment_columns, None)
+        solutions.append(solve_system(matrix, vector, columns, ridge, centre))
+    return solved_estimate(*solutions)
+
+
+def solve_system(
+    matrix: Float[Array, "feature feature"],
+    vector: Float[Array, " feature"],
+    columns: Columns,
+    ridge: Float[ArrayLike, ""],
+    start: Float[Array, " feature"] | None = None,
+) -> Solution:
+    """Solve matrixᵀw = vector in `columns` alone, with a ridge centred on `start` or on 0."""
+    chosen, zeros = column_indices(columns, len(vector)), jnp.zeros_like(vector)
+    origin = zeros if start is None else zeros.at[chosen].set(start[chosen])
+    with full_precision():
+        vector -= origin @ matrix
+    matrix = matrix.T[chosen][:, chosen]
+    matrix += like(ridge, vector) * jnp.eye(len(chosen), dtype=vector.dtype)
+    change, rank, condition, unsolved = ridge_limit(matrix, vector[chosen])
+    return Solution(
+        weights=origin.at[chosen].add(change),
+        rank=rank,
+        condition=condition,
+        unsolved=unsolved,
+        matrix=without_unvisited(matrix),
+        columns=jnp.asarray(chosen),
+    )
+
+
+def solved_estimate(*solutions: Solution) -> SolvedEstimate:
+    """The estimate that holds the solution of each order, from the first up."""
+    weights = [each.weights for each in solutions]
+    rank = jnp.stack([each.rank for each in solutions]).min()
+    condition = jnp.stack([each.condition for each in solutions]).max()
+    unsolved = jnp.stack([each.unsolved for each in solutions]).any()
+    if len(solutions) == 1:
         return SolvedEstimate(weights=weights[0], rank=rank, condition=condition, unsolved=unsolved)
     return SolvedMoments(
         weights=weights[0],
@@ -227,6 +261,6 @@ def _solve(
         rank=rank,
         condition=condition,
         unsolved=unsolved,
-        _matrix=matrices[1][0],
-        _columns=matrices[1][1],
+        _matrix=solutions[1].matrix,
+        _columns=solutions[1].columns,
     )

@@ -125,6 +125,54 @@ def test_higher_moments_off_policy():
     close(mdp.moment_fixed_point(0.5, order=4).moment(np.eye(5), 4), true.raw[3])
 
 
+def papers_weights(data, lam, value_columns, moment_columns):
+    """Equation 13 of Tamar et al. (2016) with traces, in two passes over the episodes."""
+    starts = np.flatnonzero(((data.discount == 0) | data.last)[:-1]) + 1
+    episodes = np.split(np.arange(len(data.reward)), starts)
+    phi, r, gamma = data.features, data.reward, data.discount
+    next_phi = np.nan_to_num(data.next_features)
+
+    def mean(columns, power, term):
+        total = 0
+        for episode in episodes:
+            for t in episode:
+                ages = range(t - episode[0] + 1)
+                z = sum((lam * 0.9**power) ** age * phi[t - age, columns] for age in ages)
+                total = total + np.multiply.outer(z, term(t))
+        return total / len(episodes)
+
+    j, m = value_columns, moment_columns
+    a_n = mean(j, 1, lambda t: phi[t, j] - gamma[t] * next_phi[t, j])
+    b_n = mean(j, 1, lambda t: r[t])
+    w_j = np.linalg.solve(a_n, b_n)
+    c_n = mean(m, 2, lambda t: phi[t, m] - gamma[t] ** 2 * next_phi[t, m])
+    d_n = mean(m, 2, lambda t: r[t] * (r[t] + 2 * gamma[t] * next_phi[t, j] @ w_j))
+    return w_j, np.linalg.solve(c_n, d_n)
+
+
+@pytest.mark.parametrize("lam", [0, 0.7])
+@pytest.mark.parametrize("form", ["blocks", "steps", "sparse", "order 3"])
+def test_variance_lstd_solves_the_papers_sums(form, lam):
+    data = given_data = stream(steps=1100, width=4, off_policy=False)
+    if form == "sparse":
+        indices = np.random.default_rng(0).integers(4, size=(2, 1100, 2))
+        here, there = np.eye(4)[indices].sum(2)
+        data = data._replace(features=here, next_features=there)
+        here, there = (td.Sparse(each, 4) for each in indices)
+        given_data = data._replace(features=here, next_features=there)
+    j, m, order = [0, 1], [1, 2, 3], 3 if form == "order 3" else 2
+    learner = td.VarianceLSTD(lam, value_columns=j, moment_columns=m, order=order)
+    if form == "steps":
+        state, _ = jax.lax.scan(lambda s, t: (learner.step(s, t), None), learner.init(4), data)
+        estimate = learner.estimate(state)
+    else:
+        estimate = td.fit(learner, given_data)
+    w_j, w_m = papers_weights(data, lam, j, m)
+    close(estimate.weights, [*w_j, 0, 0], rtol=1e-9)
+    close(estimate.moment_weights, [0, *w_m], rtol=1e-9)
+    assert len(estimate.higher_weights) == order - 2
+
+
 def test_different_features_reach_their_projected_limits():
     mdp, columns = (
         random_mdp(terminal=[4], behavior=None),

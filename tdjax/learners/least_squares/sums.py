@@ -23,6 +23,12 @@ class OrderState(NamedTuple):
     trace: Float[Array, " feature"]
     decay: Float[Array, ""]
 
+    def traces(
+        self, features: Float[Array, "step feature"], next_decays: Float[Array, " step"]
+    ) -> Float[Array, "step feature"]:
+        """The trace at every step of a block. Each step decays it as the step before says."""
+        return block_traces(self.trace, jnp.append(self.decay, next_decays[:-1]), features)
+
 
 class SumsState(NamedTuple):
     """The initial weights, and the sums of each moment from the first up."""
@@ -32,7 +38,7 @@ class SumsState(NamedTuple):
 
 
 class SummingLearner(OffPolicyLearner[SumsState], BlockLearner[SumsState]):
-    """The rule of `BatchLSTD`, `VarianceLSTD` and `MomentLSTD`.
+    """The rule of `BatchLSTD` and `MomentLSTD`. `VarianceLSTD` writes out orders 1 and 2.
 
     For each order k, with its own trace z, in the notation of `Terms`:
 
@@ -74,21 +80,20 @@ class SummingLearner(OffPolicyLearner[SumsState], BlockLearner[SumsState]):
     ) -> SumsState:
         t = self.terms(block, state.start, leading=1)
         orders = []
-        for k, (system, trace, decay) in enumerate(state.orders, 1):
+        for k, old in enumerate(state.orders, 1):
             next_decays = t.discount ** (k - 1) * t.next_decay
-            traces = block_traces(trace, jnp.append(decay, next_decays[:-1]), t.features)
+            traces = old.traces(t.features, next_decays)
             future = [
                 (t.rho * math.comb(k, j) * t.plain_reward ** (k - j) * t.discount**j)[:, None]
                 * t.next_features
                 for j in range(1, k + 1)
             ]
             difference = t.own_weight[:, None] * t.features - future[-1]
+            matrix, vector, lower = old.system
             system = System(
-                matrix=add_outer_sum(system.matrix, difference, traces),
-                vector=system.vector + (t.rho * t.plain_reward**k) @ traces,
-                lower=tuple(
-                    add_outer_sum(total, rows, traces) for total, rows in zip(system.lower, future)
-                ),
+                matrix=add_outer_sum(matrix, difference, traces),
+                vector=vector + (t.rho * t.plain_reward**k) @ traces,
+                lower=tuple(add_outer_sum(x, rows, traces) for x, rows in zip(lower, future)),
             )
             trace, decay = last_row(traces, length), last_row(next_decays, length)
             orders.append(OrderState(system=system, trace=trace, decay=decay))

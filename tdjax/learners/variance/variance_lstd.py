@@ -1,17 +1,31 @@
 import equinox as eqx
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from tdjax.core.blocks import last_row
+from tdjax.core.learner import warned
 from tdjax.core.requirements import Needs
+from tdjax.core.sparse import add_outer_sum
+from tdjax.core.transition import Transition
+from tdjax.learners.least_squares.sums import OrderState, SumsState
+from tdjax.learners.moments import Columns, SolvedEstimate, System, solve_system, solved_estimate
 from tdjax.learners.variance.moment_lstd import MomentLSTD
+from tdjax.numerics.precision import full_precision, like
 
 
 class VarianceLSTD(MomentLSTD):
     """The mean and variance of the return by LSTD(λ), in one pass over on-policy data.
 
+    J = φ_J·w_J estimates the mean and M = φ_M·w_M the second moment, so the variance is M − J².
+
         z_J = λγ z_J + φ_J       A += z_J (φ_J − γφ_J′)ᵀ       b += r z_J
         z_M = λγ² z_M + φ_M      C += z_M (φ_M − γ²φ_M′)ᵀ      d += r² z_M      D += 2γr z_M φ_J′ᵀ
         w_J = A⁻¹ b              w_M = C⁻¹ (d + D w_J)
 
-    Source: Tamar, Di Castro & Mannor (2016), Section 4.
+    Over N episodes, the paper's A_N, b_N and C_N are A/N, b/N and C/N. Its d_N is the mean of
+    Σ z_M r (r + 2γ φ_J′·w_J), which is (d + D w_J)/N. Summing D apart saves a second pass over the
+    data. The sums cover all the features, and the solves pick out the columns of φ_J and φ_M.
+
+    Source: Tamar, Di Castro & Mannor (2016), Equation 13, with the traces of Section 4.3.
 
     Args:
         lam: λ, the trace decay, in [0, 1].
@@ -32,3 +46,46 @@ class VarianceLSTD(MomentLSTD):
 
     needs = Needs(corrects_off_policy=False, off_policy_twin="MomentLSTD(order=2)")
     order: int = eqx.field(static=True, default=2, kw_only=True)
+
+    def step_block(
+        self, state: SumsState, block: Transition, length: Int[ArrayLike, ""]
+    ) -> SumsState:
+        if self.order > 2 or self.corrects_off_policy:  # The paper covers neither case.
+            return super().step_block(state, block, length)
+        t = self.terms(block, state.start, leading=1)
+        phi, r, next_phi, gamma = t.features, t.plain_reward, t.next_features, t.discount
+        J, M = state.orders
+        A, b, _ = J.system
+        C, d, (D,) = M.system
+
+        decay_J, decay_M = t.next_decay, gamma * t.next_decay  # λγ and λγ², or 0 at an end.
+        z_J, z_M = J.traces(phi, decay_J), M.traces(phi, decay_M)
+        # Each row is a step. The state holds A, C and D transposed, as `System` explains.
+        A = add_outer_sum(A, phi - gamma[:, None] * next_phi, z_J)
+        b = b + r @ z_J
+        C = add_outer_sum(C, phi - (gamma**2)[:, None] * next_phi, z_M)
+        d = d + r**2 @ z_M
+        D = add_outer_sum(D, (2 * gamma * r)[:, None] * next_phi, z_M)
+
+        J = OrderState(System(A, b), last_row(z_J, length), last_row(decay_J, length))
+        M = OrderState(System(C, d, (D,)), last_row(z_M, length), last_row(decay_M, length))
+        return SumsState(start=state.start, orders=(J, M))
+
+    def estimate(self, state: SumsState) -> SolvedEstimate:
+        if self.order > 2:
+            return super().estimate(state)
+        ridge = like(self.ridge, state.start)
+        return warned(_solve(state, self.value_columns, self.moment_columns, ridge))
+
+
+@eqx.filter_jit
+def _solve(
+    state: SumsState, value_columns: Columns, moment_columns: Columns, ridge: Float[Array, ""]
+) -> SolvedEstimate:
+    """w_J = A⁻¹ b, and then w_M = C⁻¹ (d + D w_J)."""
+    (A, b, _), (C, d, (D,)) = (each.system for each in state.orders)
+    J = solve_system(A, b, value_columns, ridge, state.start)
+    with full_precision():
+        d_N = d + J.weights @ D
+    M = solve_system(C, d_N, moment_columns, ridge)
+    return solved_estimate(J, M)
