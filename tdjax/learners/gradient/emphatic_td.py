@@ -6,7 +6,7 @@ from tdjax.core.transition import Transition
 from tdjax.learners.emphasis import EmphaticLearner, EmphaticState
 from tdjax.learners.gradient.base import GradientLearner, TDState
 from tdjax.learners.optimisers import add_increments, evaluation_weights, step_scale
-from tdjax.learners.traces import accumulate_trace, zero_at_episode_end
+from tdjax.learners.traces import accumulate_trace
 from tdjax.numerics.precision import like
 
 
@@ -15,11 +15,14 @@ class EmphaticTD(EmphaticLearner[EmphaticState[TDState]], GradientLearner[Emphat
 
     With θ `weights`, z `trace`, F `follow_on` and M `emphasis`, in the notation of `Terms`:
 
-        F = β ρ_{i−1} F + 1
-        M = λ + (1 − λ) F
+        F = β ρ⁻ F + i
+        M = λ i + (1 − λ) F
         z = e z + M φ
         δ = ρ r − Δφ·θ
         θ += α δ z
+
+    ρ⁻ is the ratio of the step before. The interest i ≥ 0 says how much the value of the state left
+    matters. It is the transition's further field `interest`, or 1 if there is none.
 
     Source: Sutton, Mahmood & White (2016); β from Hallak, Tamar, Munos & Mannor (2016).
 
@@ -30,7 +33,7 @@ class EmphaticTD(EmphaticLearner[EmphaticState[TDState]], GradientLearner[Emphat
         trace_cut: a rule from `td.cuts` that shortens the trace.
         alpha: α, the step size of θ: a number, a schedule or an optax optimiser.
         beta: β, the decay of F, which is γ by default. A smaller one has less variance and less
-            stability, and 0 gives M = 1.
+            stability, and 0 gives M = i.
 
     >>> import numpy as np, tdjax as td
     >>> loop = td.Transition(np.ones((5000, 1)), 1.0, np.ones((5000, 1)), 0.5)  # worth 2
@@ -59,11 +62,8 @@ class EmphaticTD(EmphaticLearner[EmphaticState[TDState]], GradientLearner[Emphat
         inner = state.inner
         t = self.terms(transition, inner.weights)
         alpha = step_scale(self.alpha, inner.steps, inner.weights)
-        lam = like(self.lam, t.rho)
-        beta = t.discount if self.beta is None else like(self.beta, t.rho)
 
-        follow_on = accumulate_trace(state.follow_on, state.follow_on_decay, like(1, lam))
-        emphasis = lam + (1 - lam) * follow_on
+        follow_on, emphasis = self._follow_on_and_emphasis(state, transition)
         trace = accumulate_trace(inner.trace, inner.decay, emphasis * t.features)
         error = t.error(inner.weights)
         weights, memory = add_increments(
@@ -78,7 +78,7 @@ class EmphaticTD(EmphaticLearner[EmphaticState[TDState]], GradientLearner[Emphat
                 memory=memory,
             ),
             follow_on=follow_on,
-            follow_on_decay=zero_at_episode_end(beta * t.rho, transition),
+            follow_on_decay=self._follow_on_decay(t, transition),
         )
 
     def estimate(self, state: EmphaticState[TDState]) -> Estimate:

@@ -7,7 +7,6 @@ from tdjax.learners.emphasis import EmphaticLearner, EmphaticState
 from tdjax.learners.least_squares.base import RecursiveLearner
 from tdjax.learners.least_squares.lstd import LSTDState
 from tdjax.learners.least_squares.rounding import RoundingMonitor
-from tdjax.learners.traces import accumulate_trace, zero_at_episode_end
 from tdjax.numerics.precision import like
 
 
@@ -19,12 +18,15 @@ class EmphaticLSTD(
     With θ `weights`, C `inverse`, z `trace`, F `follow_on`, M `emphasis` and K `gain`, in the
     notation of `Terms`:
 
-        F = β ρ_{i−1} F + 1
-        M = λ + (1 − λ) F
+        F = β ρ⁻ F + i
+        M = λ i + (1 − λ) F
         z = e z + M φ
         K = C z / (1 + Δφ·C z)
         θ += (ρ r − Δφ·θ) K
         C −= K (Cᵀ Δφ)ᵀ
+
+    ρ⁻ is the ratio of the step before. The interest i ≥ 0 says how much the value of the state left
+    matters. It is the transition's further field `interest`, or 1 if there is none.
 
     Source: Yu (2015).
 
@@ -36,7 +38,7 @@ class EmphaticLSTD(
         initial_scale: the inverse starts at this times the identity, which amounts to a ridge of
             1/`initial_scale` around the initial weights.
         beta: β, the decay of F, which is γ by default. A smaller one has less variance and less
-            stability, and 0 gives M = 1.
+            stability, and 0 gives M = i.
 
     >>> import numpy as np, tdjax as td
     >>> loop = td.Transition(np.ones((5000, 1)), 1.0, np.ones((5000, 1)), 0.5)  # worth 2
@@ -68,11 +70,8 @@ class EmphaticLSTD(
     ) -> EmphaticState[LSTDState]:
         inner = state.inner
         t = self.terms(transition, inner.weights)
-        lam = like(self.lam, t.rho)
-        beta = t.discount if self.beta is None else like(self.beta, t.rho)
 
-        follow_on = accumulate_trace(state.follow_on, state.follow_on_decay, like(1, lam))
-        emphasis = lam + (1 - lam) * follow_on
+        follow_on, emphasis = self._follow_on_and_emphasis(state, transition)
         emphasised = emphasis * t.features
         trace = inner.decay * inner.trace + emphasised
         direction = inner.inverse @ trace
@@ -87,5 +86,5 @@ class EmphaticLSTD(
                 weights=weights, inverse=inverse, trace=trace, decay=t.next_decay, load=load
             ),
             follow_on=follow_on,
-            follow_on_decay=zero_at_episode_end(beta * t.rho, transition),
+            follow_on_decay=self._follow_on_decay(t, transition),
         )
