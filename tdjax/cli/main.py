@@ -105,7 +105,8 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument(
         "--map-size",
         type=int,
-        help="its degree, bumps or tiles for each column, or Fourier features",
+        help="the polynomial's degree, the number of radial basis functions or tiles for each "
+        "column, or the number of Fourier features",
     )
     evaluate.add_argument("--json", action="store_true", help="print the result as JSON")
     evaluate.add_argument("--out", metavar="DIR", help="write a report and the estimate here")

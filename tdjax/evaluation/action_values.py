@@ -57,8 +57,8 @@ def fit_action_values(
             coverage = coverage_with_features(basis, groups.starts)
         else:
             system = TabularSystem(basis, groups)
-            if paying := _states_of(system.endless & system.pays, log.labels):
-                raise undefined_return(paying)
+            if rewarded := _states_of(system.endless & system.has_reward, log.labels):
+                raise undefined_return(rewarded)
             warnings += about_absorbing_states(_states_of(system.endless, log.labels))
             fit = system.fit(lam, tick)
             shares = np.full(len(groups.starts), 1 / len(groups.starts))

@@ -24,7 +24,7 @@ def never_left(log: Log) -> list[int]:
 def endless_steps(log: Log) -> Rows:
     """The steps within a set of states that, once entered, is never left and never terminates.
 
-    Undiscounted, discrete states of that kind have no value if they pay, and are refused.
+    Undiscounted, discrete states of that kind have no value if they have rewards, and are refused.
     """
     steps = log.steps
     taken = np.flatnonzero(steps.rho > 0)
@@ -35,9 +35,10 @@ def endless_steps(log: Log) -> Rows:
     count, onward = max(here.max(), there.max()) + 1, ~steps.terminated[taken]
     graph = csr_array((np.ones(onward.sum()), (here[onward], there[onward])), (count, count))
     endless = taken[closed_states(graph, np.bincount(here[~onward], minlength=count) > 0)[here]]
-    paying = endless[steps.rewards[endless] != 0]
-    if len(paying) and log.labels is not None:
-        raise undefined_return([log.labels[code] for code in np.unique(steps.observations[paying])])
+    rewarded = endless[steps.rewards[endless] != 0]
+    if len(rewarded) and log.labels is not None:
+        codes = np.unique(steps.observations[rewarded])
+        raise undefined_return([log.labels[code] for code in codes])
     return endless
 
 

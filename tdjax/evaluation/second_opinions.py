@@ -52,8 +52,8 @@ def doubly_robust(basis: StateBasis, groups: Groups, fit: Fit, plain: Baseline) 
     """The mean over episodes of V(s₀) + Σₜ γᵗWₜ (rₜ + γV(sₜ₊₁) − Q(sₜ, aₜ)).
 
     Each group is scored by the weights that were fitted without it. With a basis of states alone,
-    Q(s, a) is V(s), which adds variance but no bias. Past a cut only the fit speaks, so the
-    interval is widened by the jackknife's for that part.
+    Q(s, a) is V(s), which adds variance but no bias. After a truncation, only fitted values are
+    used, so the interval is widened by the jackknife's for that part.
     """
     steps, estimates = basis.steps, np.zeros(len(groups.starts))
     for group, weights in zip(groups, fit.left_out):

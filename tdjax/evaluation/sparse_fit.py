@@ -75,7 +75,7 @@ class TabularSystem:
         return endless
 
     @property
-    def pays(self) -> Bool[np.ndarray, " state"]:
+    def has_reward(self) -> Bool[np.ndarray, " state"]:
         return self._total(self._weights * (self._basis.steps.rewards != 0)) > 0
 
     def fit(self, lam: float, tick: Tick) -> Fit:
