@@ -94,7 +94,7 @@ def test_a_predictor_with_tiles_keeps_its_values_on_the_edges_too():
 def write():
     from unittest import mock
 
-    from tdjax.engine.execute import checkpoint, driver
+    from tdjax.engine.execute import checkpoint, tasks
 
     FOLDER.mkdir()
     td.save(states(4), FOLDER / "states.nc")
@@ -108,7 +108,7 @@ def write():
         real(store, name, arrays)
 
     with (
-        mock.patch.object(driver, "SNAPSHOT_SECONDS", -1),
+        mock.patch.object(tasks, "SNAPSHOT_SECONDS", -1),
         mock.patch.object(checkpoint.CheckpointStore, "write", snapshots_only),
         pytest.raises(KeyboardInterrupt),
     ):

@@ -16,11 +16,10 @@ from tdjax.study import keys
 
 PINNED = Path(__file__).with_name("data") / "surface.txt"
 # How learners and problems talk to the engine and to their variants: see docs/architecture.md.
-INTERNAL = """has_sparse_features trace_only_decays
-check_cursor check_result describe_metric ends_episode
+INTERNAL = """check_cursor check_fault check_length describe_metric make_process recorded_steps
 blew_up check corrects_off_policy curve_metrics default_metric default_window dtype
-higher_is_better initial_inverse metrics needs_target_prob off_policy_twin redraw score_name
-size start_weights starts_only step_block stream takes_sparse task terms truth
+higher_is_better initial_inverse metrics needs needs_target_prob redraw score_name
+size sparse_form start_weights starts_only step_block stream takes_sparse task terms truth
 undefined_when waits_for"""
 
 
@@ -31,11 +30,12 @@ def call(function):
 
 
 def members(name, kind):
-    hidden = INTERNAL.split() if hasattr(kind, "estimate") else ["redraw", "needs_target_prob"]
+    is_run = issubclass(kind, td.Learner | td.Problem)
+    hidden = INTERNAL.split() if is_run else ["redraw", "needs_target_prob", "row_in_place"]
     if issubclass(kind, td.Learner) and kind is not td.Learner:
         hidden += ["init", "step", "estimate"]  # The contract test holds these.
-    elif not issubclass(kind, td.Learner) and hasattr(kind, "estimate"):
-        hidden += ["init", "step", "estimate"]  # A problem's are the engine's.
+    if kind is td.Learner:
+        hidden.remove("sparse_form")
     if kind is td.Problem:
         hidden.remove("stream")
     if kind is td.OffPolicyLearner:

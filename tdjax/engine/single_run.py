@@ -183,7 +183,7 @@ def _drive(
     key = (*key, method, blocks.fingerprint if blocks else "")
     if is_pure:
         pure = functools.partial(run_pure, program, method, blocks, scoring, ())
-        if None not in key:
+        if all(fingerprints):
             pure = cached(("pure", *key, scoring._replace(curve=())), lambda: jax.jit(pure))
         readings = pure(constants, stack)[0]
         records, final = thaw(_like(reading.result, readings))[2:]

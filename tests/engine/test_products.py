@@ -7,7 +7,7 @@ import xarray as xr
 from helpers import close, stream
 
 import tdjax as td
-from tdjax.engine.execute import method
+from tdjax.engine.execute import prepared
 from tdjax.engine.execute.prepared import PreparedSweep
 from tdjax.engine.specify.spec import read_spec
 
@@ -16,7 +16,7 @@ LAMS, RIDGES = {"lam": [0, 0.5, 0.9]}, {"ridge": [0.1, 1, 2, 3, 4]}
 
 @pytest.fixture(autouse=True)
 def products_at_any_width(monkeypatch):
-    monkeypatch.setattr(method, "FEWEST_FOR_PRODUCTS", 1)
+    monkeypatch.setattr(prepared, "FEWEST_FOR_PRODUCTS", 1)
 
 
 def methods(*arguments, **options):

@@ -14,7 +14,7 @@ from helpers import forced_plan
 
 import tdjax as td
 from tdjax.cli.main import main
-from tdjax.engine.execute import checkpoint, driver, prepared
+from tdjax.engine.execute import checkpoint, prepared, tasks
 from tdjax.engine.execute.checkpoint import CheckpointStore
 
 CONFIG = """
@@ -101,7 +101,7 @@ def test_one_long_run_resumes_from_its_middle(tmp_path, monkeypatch):
         written.append(arrays["done"])
         write(self, name, arrays)
 
-    monkeypatch.setattr(driver, "SNAPSHOT_SECONDS", -1)
+    monkeypatch.setattr(tasks, "SNAPSHOT_SECONDS", -1)
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr(CheckpointStore, "write", failing)
         sweep(tmp_path)

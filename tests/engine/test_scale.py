@@ -232,13 +232,13 @@ def on_one_device(seeds):
 
 def test_four_devices_equal_one(tmp_path):
     code = f"""
-        from tdjax.engine.execute import driver
-        shard, spread = driver.shard, []
+        from tdjax.engine.execute import tasks
+        shard, spread = tasks.shard, []
         def watched(*arguments):
             placed = shard(*arguments)
             spread.append(any(not x.sharding.is_fully_replicated for x in jax.tree.leaves(placed)))
             return placed
-        driver.shard = watched
+        tasks.shard = watched
         for seeds in (7, 2):
             td.save(run(seeds, "plain"), f"{tmp_path}/{{seeds}}.nc")
         from engine import on_a_mesh

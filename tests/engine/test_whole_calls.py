@@ -24,7 +24,7 @@ from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 import tdjax as td
-from tdjax.engine.execute import checkpoint, driver, method
+from tdjax.engine.execute import checkpoint, prepared, tasks
 from tdjax.problems.simulation.noise import first_noise
 
 STATES, ROWS, SPARSE_SIZE, MOST_SEEDS = 7, 400, 520, 6
@@ -312,7 +312,7 @@ def swept(call, part, seeds, weights, folder):
             write(store, name, arrays)
 
         with (
-            mock.patch.object(driver, "SNAPSHOT_SECONDS", -1),
+            mock.patch.object(tasks, "SNAPSHOT_SECONDS", -1),
             mock.patch.object(checkpoint.CheckpointStore, "write", failing),
             contextlib.suppress(OSError),
         ):
@@ -332,7 +332,7 @@ def result_of(call, seeds, weights):
         parts = [(slice(1), call.seeds), (slice(1, None), call.seeds)]
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch.object(method, "FEWEST_FOR_PRODUCTS", 1),
+        mock.patch.object(prepared, "FEWEST_FOR_PRODUCTS", 1),
         forced_plan(*call.cut) if call.cut else contextlib.nullcontext(),
     ):
         results = [
