@@ -42,12 +42,14 @@ nav:
   - Learners and problems:
       - choosing.md
       - learners.md
+      - own-learners.md
       - problems.md
       - simulators.md
       - control.md
       - building-blocks.md
   - Experiments:
       - sweeps.md
+      - records.md
       - comparing.md
       - plots.md
       - command.md

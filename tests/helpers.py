@@ -105,3 +105,22 @@ def forced_plan(most, chunk):
         return planned(sweep, part)._replace(plan=Plan(shape, chunk))
 
     return mock.patch.object(PreparedSweep, "_planned", forced)
+
+
+def sparse_stream(steps=3000, off_policy=True, dtype=float, active=6, size=600):
+    """Some rows repeat an index or lack one, and episodes end in both ways."""
+    rng = np.random.default_rng(0)
+    indices = rng.integers(-1, size, (steps + 1, active))
+    indices[::7, 1] = indices[::7, 0]
+    here, there = (td.Sparse(each, size) for each in (indices[:-1], indices[1:]))
+    discount = np.where(rng.random(steps) < 0.004, 0, 0.99)
+    rho = rng.choice([0, 0.7, 1, 1.4], steps, p=[0.01, 0.3, 0.39, 0.3]) if off_policy else 1.0
+    reward = rng.normal(size=steps).astype(dtype)
+    return td.Transition(here, reward, there, discount, rho, rng.random(steps) < 0.003)
+
+
+def densely(data):
+    dtype = data.reward.dtype
+    return data._replace(
+        features=data.features.dense(dtype), next_features=data.next_features.dense(dtype)
+    )

@@ -85,6 +85,7 @@ def checked_step(learner: object, before: State, after: State) -> State:
 
     def widen(old: PyTree, new: PyTree) -> PyTree:
         if not is_numeric(old):
+            check_leaves(new, f"{type(learner).__name__}'s state")
             return new
         old = old if isinstance(old, jax.Array) else jnp.asarray(old)
         if is_float(new) and not is_float(old):
@@ -99,6 +100,16 @@ def checked_step(learner: object, before: State, after: State) -> State:
         return jnp.asarray(new, precision if too_wide else dtype)
 
     return jax.tree.map(widen, before, after)
+
+
+def check_leaves(tree: PyTree, subject: str) -> None:
+    """Beside its arrays a tree may hold functions and text, which stay as they are."""
+    for leaf in jax.tree.leaves(tree):
+        if not (is_numeric(leaf) or callable(leaf) or isinstance(leaf, str | np.dtype)):
+            raise InputError(
+                f"{subject} holds a {type(leaf).__name__}, in which JAX cannot see any arrays. "
+                "Use a NamedTuple, a dict or an equinox.Module."
+            )
 
 
 def refuse_varying(arguments: PyTree, function: str) -> None:

@@ -49,10 +49,8 @@ from tdjax.tracing.tracers import is_tracing
 _BLOCK, _SHORT_BLOCK = 1024, 32
 # A short run on a stack takes less time than tracing it, so its code is watched for edits instead.
 _METHODS = (
-    "init",
     "step",
     "step_block",
-    "estimate",
     "sparse_form",
     "takes_sparse",
     "needs",

@@ -10,12 +10,13 @@ import dataclasses
 import dis
 import enum
 import functools
+import inspect
 import itertools
 import operator
 import sys
 import types
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -26,15 +27,20 @@ from tdjax.tracing.static import Static
 
 Value = TypeVar("Value")
 
-# What these compute depends on their arguments alone, apart from the names below.
+# What these compute depends on their arguments alone, apart from the functions below.
 _PURE_MODULES = {
-    *("jax", "jaxlib", "jaxtyping", "equinox", "numpy", "builtins", "abc", "collections"),
+    *("jax", "jaxlib", "jaxtyping", "equinox", "optax", "numpy", "builtins", "abc", "collections"),
     *("contextlib", "dataclasses", "difflib", "enum", "functools", "inspect", "itertools"),
-    *("math", "numbers", "operator", "_operator", "typing", "types", "warnings"),
+    *("math", "numbers", "operator", "typing", "types", "warnings"),
 }
-_IMPURE_NAMES = {
-    *("open", "input", "eval", "exec", "globals", "__import__"),
-    *("load", "loadtxt", "genfromtxt", "fromfile", "memmap"),
+_IMPURE_BUILTINS = {"open", "input", "eval", "exec", "globals", "__import__"}
+_READERS_OF_FILES = {
+    "load",
+    "loadtxt",
+    "genfromtxt",
+    "fromfile",
+    "memmap",
+    "tree_deserialise_leaves",
 }
 _PLAIN = (str, bytes, int, float, complex, type(None), np.dtype, np.generic, enum.Enum, range)
 _MOST_ITEMS = 1000
@@ -93,7 +99,7 @@ class Watch:
                         if name in self._names or (name[:2] == "__" and callable(member)):
                             self._visit(member)
             self._found = self._read()
-        except (_CannotWatch, RecursionError):
+        except (_CannotWatch, RecursionError, ValueError):  # The last is from an empty cell.
             self._found = None
 
     @property
@@ -148,19 +154,26 @@ class Watch:
         raise _CannotWatch
 
     def _parts_of_function(self, function: types.FunctionType) -> Iterable[object]:
-        cells = [cell for cell in function.__closure__ or () if cell != types.CellType()]
-        scope = function.__globals__
+        cells, scope = function.__closure__ or (), function.__globals__
         if _is_pure(scope.get("__name__")):
+            if function.__name__ in _READERS_OF_FILES:
+                raise _CannotWatch
             wrapped = getattr(function, "__wrapped__", None)
-            is_ours = wrapped is None or _is_pure(getattr(wrapped, "__module__", None))
-            return (
-                [cell.cell_contents for cell in cells if wrapped is None] if is_ours else [wrapped]
+            return [wrapped] if wrapped else [cell.cell_contents for cell in cells]
+        names, read, imported, attributes = _names_in(function.__code__)
+        variables = dict(zip(function.__code__.co_freevars, function.__closure__ or ()))
+        for variable, attribute in attributes:
+            owner = (
+                variables[variable].cell_contents if variable in variables else scope.get(variable)
             )
-        names, read, imported = _names_in(function.__code__)
-        uses_numpy = any(scope.get(name) is np for name in read)
-        if names & _IMPURE_NAMES or (uses_numpy and "random" in names):
-            raise _CannotWatch
-        if not all(map(_is_pure, imported)):
+            draws = attribute == "random" and (owner is np or "numpy" in imported)
+            if (
+                draws
+                or attribute in _READERS_OF_FILES
+                and (isinstance(owner, types.ModuleType) or imported)
+            ):
+                raise _CannotWatch
+        if _IMPURE_BUILTINS.intersection(read) or not all(map(_is_pure, imported)):
             raise _CannotWatch
         self._names |= names
         return self._watched(
@@ -187,15 +200,25 @@ class Watch:
 
 
 def _is_pure(module: str | None) -> bool:
-    name = str(module)
+    name = str(module).lstrip("_")
     return name.partition(".")[0] in _PURE_MODULES and not name.startswith("numpy.random")
 
 
 def _is_constant(value: object) -> bool:
     """Whether an object of one of the pure modules can never change."""
     if isinstance(value, types.BuiltinFunctionType):
-        return value.__self__ is None or _is_pure(getattr(value.__self__, "__name__", None))
-    kinds = (jax.Array, jax.ShapeDtypeStruct, types.CodeType, types.UnionType, np.ufunc)
+        owner = value.__self__
+        is_module = isinstance(owner, types.ModuleType)
+        return owner is None or isinstance(owner, type) or (is_module and _is_pure(owner.__name__))
+    kinds = (
+        jax.Array,
+        jax.ShapeDtypeStruct,
+        types.CodeType,
+        types.UnionType,
+        np.ufunc,
+        inspect.Signature,
+        jax.tree_util.PyTreeDef,
+    )
     is_accessor = hasattr(value, "__get__") and not hasattr(value, "__dict__")
     return isinstance(value, kinds) or is_accessor or type(value).__module__ == "typing"
 
@@ -204,18 +227,27 @@ def _items(container: object) -> Iterable[object]:
     return itertools.chain(*container.items()) if isinstance(container, dict) else container  # pyright: ignore[reportReturnType]
 
 
+class _Names(NamedTuple):
+    """Every name and piece of text in some code, its globals, its imports, and each pair `a.b`."""
+
+    every: frozenset[str]
+    read: frozenset[str]
+    imported: frozenset[str]
+    attributes: frozenset[tuple[str, str]]
+
+
 @functools.lru_cache(maxsize=4096)
-def _names_in(code: types.CodeType) -> tuple[frozenset[str], tuple[str, ...], tuple[str, ...]]:
-    """Every name and piece of text in some code, the globals that it reads, and its imports."""
-    inner = [_names_in(each) for each in code.co_consts if isinstance(each, types.CodeType)]
-    texts = [each for each in jax.tree.leaves(code.co_consts) if isinstance(each, str)]
+def _names_in(code: types.CodeType) -> _Names:
     used = [(each.opname, each.argval) for each in dis.get_instructions(code)]
-    read, imported = (
-        [name for operation, name in used if operation in wanted]
-        for wanted in (("LOAD_GLOBAL", "LOAD_NAME"), ("IMPORT_NAME",))
+    own = (
+        {*code.co_names, *(x for x in jax.tree.leaves(code.co_consts) if isinstance(x, str))},
+        {name for operation, name in used if operation in ("LOAD_GLOBAL", "LOAD_NAME")},
+        {name for operation, name in used if operation == "IMPORT_NAME"},
+        {
+            (str(a[1]), b[1])
+            for a, b in itertools.pairwise(used)
+            if b[0] in ("LOAD_ATTR", "LOAD_METHOD")
+        },
     )
-    return (
-        frozenset().union(code.co_names, texts, *(each[0] for each in inner)),
-        tuple({*read}.union(*(each[1] for each in inner))),
-        tuple({*imported}.union(*(each[2] for each in inner))),
-    )
+    inner = [_names_in(each) for each in code.co_consts if isinstance(each, types.CodeType)]
+    return _Names(*(frozenset().union(*parts) for parts in zip(own, *inner)))

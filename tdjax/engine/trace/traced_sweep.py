@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from tdjax.core.contract import check_learner
+from tdjax.core.contract import check_learner, check_leaves
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, Learner, is_estimate
 from tdjax.core.problem import Problem
@@ -194,6 +194,7 @@ class TracedSweep:
                 f"{self.learner_name}.estimate must return td.Estimate(weights), or any other "
                 "pytree with the method value(features)."
             )
+        check_leaves(estimate, f"{self.learner_name}'s estimate")
         return freeze(estimate)
 
     def _axes_of_problem(self) -> list[int]:

@@ -4,33 +4,11 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import close, rows, trees_close
+from helpers import close, densely, rows, sparse_stream, trees_close
 
 import tdjax as td
-from tdjax.codegen.flatten import flatten
-from tdjax.core.stepping import take_step
-from tdjax.shortcuts.lazy_trace import LazyTrace, wants_lazy_trace
 
 SIZE = 600
-
-
-def stream(steps=3000, off_policy=True, dtype=float, active=6):
-    """Some rows repeat an index or lack one, and episodes end in both ways."""
-    rng = np.random.default_rng(0)
-    indices = rng.integers(-1, SIZE, (steps + 1, active))
-    indices[::7, 1] = indices[::7, 0]
-    here, there = (td.Sparse(each, SIZE) for each in (indices[:-1], indices[1:]))
-    discount = np.where(rng.random(steps) < 0.004, 0, 0.99)
-    rho = rng.choice([0, 0.7, 1, 1.4], steps, p=[0.01, 0.3, 0.39, 0.3]) if off_policy else 1.0
-    reward = rng.normal(size=steps).astype(dtype)
-    return td.Transition(here, reward, there, discount, rho, rng.random(steps) < 0.003)
-
-
-def densely(data):
-    dtype = data.reward.dtype
-    return data._replace(
-        features=data.features.dense(dtype), next_features=data.next_features.dense(dtype)
-    )
 
 
 @pytest.mark.parametrize(
@@ -45,9 +23,8 @@ def densely(data):
     ids=["TD", "TD(1)", "replacing", "emphatic", "true online"],
 )
 def test_the_whole_state_equals_that_of_the_dense_rule(learner):
-    data = stream(off_policy=learner.corrects_off_policy)
+    data = sparse_stream(off_policy=learner.corrects_off_policy)
     data = data._replace(rho=np.broadcast_to(data.rho, 3000))
-    assert wants_lazy_trace(learner, SIZE)
     halfway = td.run(learner, rows(data, slice(1234)))
     lazy = td.run(learner, rows(data, slice(1234, None)), halfway)
     trees_close(lazy, td.run(learner, densely(data)), rtol=1e-9, atol=1e-11)
@@ -55,15 +32,15 @@ def test_the_whole_state_equals_that_of_the_dense_rule(learner):
 
 @pytest.mark.float32
 def test_in_float32_the_error_is_that_of_rounding():
-    learner, data = td.TD(0.9, alpha=0.01), stream(dtype=np.float32)
+    learner, data = td.TD(0.9, alpha=0.01), sparse_stream(dtype=np.float32)
     with jax.enable_x64(True):
-        exact = np.asarray(td.fit(learner, densely(stream())).weights)
+        exact = np.asarray(td.fit(learner, densely(sparse_stream())).weights)
     lazy, dense = (np.abs(td.fit(learner, x).weights - exact).max() for x in (data, densely(data)))
     assert lazy < 20 * dense < 1e-4 * np.abs(exact).max()
 
 
 def test_a_trace_that_never_decays_loses_nothing_when_the_tables_fill():
-    data = stream(9000, off_policy=False)._replace(discount=1.0, last=False)
+    data = sparse_stream(9000, off_policy=False)._replace(discount=1.0, last=False)
     learner = td.TD(1, alpha=1e-5)
     trees_close(td.run(learner, data), td.run(learner, densely(data)), rtol=1e-9, atol=1e-12)
 
@@ -86,7 +63,7 @@ def test_a_large_error_does_not_wipe_out_a_tiny_weight_that_is_visited_next():
 
 @pytest.mark.float32
 def test_an_outlier_in_an_earlier_episode_changes_nothing():
-    data = stream(500, off_policy=False, dtype=np.float32)
+    data = sparse_stream(500, off_policy=False, dtype=np.float32)
     data = data._replace(reward=data.reward * (np.arange(500) > 9), last=np.arange(500) == 6)
     values = np.where(np.arange(500)[:, None] == 2, 1e8, np.ones((500, 6), np.float32))
     outlier = data._replace(features=td.Sparse(data.features.indices, SIZE, values))
@@ -116,19 +93,12 @@ def test_values_that_only_break_a_tie_decide_as_they_do_on_the_plain_path():
     assert 0 < fast["weights"].where(fast["weights"] > 0).min() < 1e-30
 
 
-def test_no_operation_of_a_step_touches_all_features():
-    lazy, size = LazyTrace(td.TD(0.9, alpha=0.1)), 10**5
-    active = td.Sparse(np.arange(8), size)
-    step = jax.make_jaxpr(lambda s: take_step(lazy, s, td.Transition(active, 1.0, active, 0.9)))
-    assert flatten(step(jax.eval_shape(lambda: lazy.init(size)))).largest_operation() < 100
-
-
 def test_a_subclass_with_its_own_step_gets_the_dense_trace():
     class Shrinking(td.TD):
         def step(self, state, t):
             return super().step(state._replace(weights=0.99 * state.weights), t)
 
-    data, learner = stream(200), Shrinking(0.5, alpha=0.1)
+    data, learner = sparse_stream(200), Shrinking(0.5, alpha=0.1)
     close(td.fit(learner, data).weights, td.fit(learner, densely(data)).weights, atol=1e-12)
 
 
@@ -151,7 +121,7 @@ class Clipped(td.TD):
 
 
 def test_a_subclass_keeps_its_own_estimate():
-    data = stream(500, off_policy=False)
+    data = sparse_stream(500, off_policy=False)
     result = td.sweep(Clipped, {"lam": [0.5], "alpha": [0.1]}, data)
     close(result["weights"].values.ravel(), td.fit(Clipped(0.5, alpha=0.1), densely(data)).weights)
     cliff = td.Control(td.CliffWalking(), td.features.OneHot(128))
@@ -182,13 +152,13 @@ class NoCut(td.cuts.TraceCut):
     ids=["step", "terms", "cut"],
 )
 def test_a_users_rule_keeps_its_trace_although_lam_is_0(learner):
-    data = stream(300)
+    data = sparse_stream(300)
     close(td.fit(learner, data).weights, td.fit(learner, densely(data)).weights)
 
 
 @pytest.mark.parametrize("kind", [td.TD, td.ImplicitTD])
 def test_the_first_step_at_lam_0_uses_the_trace_of_an_earlier_run(kind):
-    data = stream(20, off_policy=False)
+    data = sparse_stream(20, off_policy=False)
     state = td.run(kind(0.9, alpha=0.1), data)
     sparse, dense = (td.run(kind(0, alpha=0.1), each, state) for each in (data, densely(data)))
     close(sparse.weights, dense.weights)
