@@ -67,7 +67,7 @@ def test_a_change_to_what_does_not_run_gets_a_warning(changes, message):
 
 def test_changes_that_hold_are_not_remarked_on():
     def lengths(changes):
-        return {case: (x.scoring.length, x.unit) for (case, _), x in specs(changes).items()}
+        return {case: (x.scoring.length, x.scoring.unit) for (case, _), x in specs(changes).items()}
 
     assert lengths({"only": 19, "cases.19.steps": 7}) == {"19": (7, "step")}
     assert lengths({"only": "plain", "episodes": 7}) == {"plain": (7, "episode")}

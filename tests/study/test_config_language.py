@@ -95,7 +95,11 @@ def test_episodes_named_metrics_and_a_computed_list(monkeypatch):
         cases.walk = { problem = { type = "RandomWalk" }, episodes = 7, episode_limit = 50 }
         learners.TD.alpha = "$alpha"
     """)["walk", "TD"]
-    assert (spec.unit, spec.scoring.length, spec.episode_limit) == ("episode", 7, 50)
+    assert (spec.scoring.unit, spec.scoring.length, spec.scoring.episode_limit) == (
+        "episode",
+        7,
+        50,
+    )
     assert [each.name for each in spec.metrics] == ["plain", "weighted"]
     assert settings(spec) == [(1,), (0.5,), (0.25,)]
 
