@@ -33,7 +33,8 @@ def combine(first: Combined, second: Results, *more: Results) -> Combined:
 
     The results must agree in their learner, problem, length, metrics, window, curve and precision,
     and every setting must end up with the same seeds. A run that two of them hold is kept once, and
-    must have the same score in both. Otherwise this raises an error that says what differs.
+    must have the same score in both. Otherwise this raises an error that says what differs. A
+    record that only some of them have is NaN in the runs of the others.
 
     Args:
         first: a sweep, a dict of sweeps by label, or a study.

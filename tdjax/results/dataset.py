@@ -26,11 +26,14 @@ JOINED_IN_FORMAT_1 = ("metrics", "goals", "problem_keys", "unbatched")
 
 
 class Measure(NamedTuple):
-    """What a result's scores mean. Two results can be compared only if their measures are equal."""
+    """What a result's scores mean. Two results can be compared only if their measures are equal.
+
+    A record is a measure with no goal.
+    """
 
     variable: str
     metric: str
-    goal: str
+    goal: str | None
 
     @property
     def sign(self) -> int:
@@ -53,6 +56,17 @@ def measures_of(sweep: xr.Dataset) -> list[Measure]:
     first = Measure(get("score", "error"), get("metric", "<lambda>"), get("goal", "min"))
     others = list(zip(listed_attribute(sweep, "metrics"), listed_attribute(sweep, "goals")))[1:]
     return [first, *(Measure(name, name, goal) for name, goal in others if name in sweep.data_vars)]
+
+
+def has_scores(sweep: xr.Dataset) -> bool:
+    """Without a metric there are none, even if a record has the name that they would have."""
+    variable = measures_of(sweep)[0].variable
+    return variable in sweep.data_vars and variable not in records_of(sweep)
+
+
+def records_of(sweep: xr.Dataset) -> list[str]:
+    """The variables that `record=` gave."""
+    return [name for name in listed_attribute(sweep, "records") if name in sweep.data_vars]
 
 
 def listed_attribute(sweep: xr.Dataset, name: str) -> list[str]:

@@ -16,16 +16,18 @@ from tdjax.results.dataset import (
     check_no_repeats,
     conflicts,
     digests_in,
+    has_scores,
     listed_attribute,
     listed_keys,
     measures_of,
+    records_of,
 )
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _MUST_AGREE = ("learner", "steps", "episodes", "metric", "goal", "metrics", "goals", "window")
-_DIGESTS = ("problems", "labelled_values", "programs", "tasks")
+_DIGESTS = ("problems", "labelled_values", "programs", "tasks", "record_functions")
 _OTHER_SOFTWARE = (
     "These runs were combined from different versions of tdjax or JAX, so it could not be checked "
     "that the same code made them."
@@ -76,7 +78,8 @@ def join_sweeps(sweeps: Sequence[xr.Dataset]) -> xr.Dataset:
     for pair in pairs:
         _check_programs(*pair)
     absent = [each.isnull() for each in fingerprints]
-    variables = {name: _join_variable(sweeps, absent, name, dimensions) for name in first.data_vars}
+    names = dict.fromkeys(name for sweep in sweeps for name in sweep.data_vars)
+    variables = {name: _join_variable(sweeps, absent, name, dimensions) for name in names}
     coordinates: dict[Hashable, object] = {
         name: each.variable
         for name, each in first.coords.items()
@@ -93,6 +96,11 @@ def _differences(first: xr.Dataset, other: xr.Dataset) -> Iterator[str]:
         one, another = ours.get(name, "not set"), theirs.get(name, "not set")
         if one != another:
             yield f"{name} is {one} in one and {another} in another"
+    if first.attrs.get("binned", False) != other.attrs.get("binned", False):
+        yield "the curves are binned in one and not in another"
+    for name in sorted({*records_of(first)} & {*records_of(other)}):
+        if {*first[name].dims} != {*other[name].dims}:
+            yield f"the record {name!r} is over {first[name].dims} and over {other[name].dims}"
     if conflicts(_problem_digests(first), _problem_digests(other)):
         yield "they ran on different problems or data"
     ours, theirs = (digests_in(sweep, "labelled_values") for sweep in (first, other))
@@ -112,7 +120,7 @@ def _check_programs(first: xr.Dataset, other: xr.Dataset) -> None:
     if conflicts(digests_in(first, "programs"), digests_in(other, "programs")):
         raise InputError(
             "These results do not belong together: they were computed differently. The "
-            "code of the learner, the problem or the metric differs, or a value that is "
+            "code of the learner, the problem, a metric or a record differs, or a value that is "
             "fixed inside them, or the initial weights. If you know that the change makes "
             "no difference, delete attrs['programs'] from one of them."
         )
@@ -125,8 +133,9 @@ def _description(sweep: xr.Dataset) -> dict[str, object]:
     keys = {*map(str, run_dimensions), *listed_keys(sweep)} - {"seed"}
     found["the list of keys"] = sorted(keys)
     found["the list of the problem's keys"] = sorted(listed_attribute(sweep, "problem_keys"))
+    sweep = sweep.drop_vars(records_of(sweep))
     found["the list of variables"] = sorted(map(str, sweep.data_vars))
-    numbers = {measures_of(sweep)[0].variable, "weights"} & {*sweep.data_vars}
+    numbers = {measures_of(sweep)[0].variable, *_learned(sweep)} & {*sweep.data_vars}
     found["the precision"] = " and ".join(sorted({sweep[name].dtype.name for name in numbers}))
     for name, values in sweep.coords.items():
         if not {*values.dims} & {*run_dimensions}:
@@ -215,15 +224,25 @@ def _check_runs(fingerprints: Sequence[xr.Variable], dimensions: dict[str, _Dime
         )
 
 
+def _learned(sweep: xr.Dataset) -> list[Hashable]:
+    """The variables that show what was learned: the weights, or else every final float."""
+    finals = sweep.drop_vars(records_of(sweep)).data_vars
+    floats = [name for name, values in finals.items() if values.dtype.kind == "f"]
+    return ["weights"] if "weights" in floats else floats
+
+
 def _fingerprints(sweep: xr.Dataset) -> xr.Variable:
-    """A number for each run: its score, or without one the norm of its weights. NaN is no run."""
-    score = measures_of(sweep)[0].variable
-    if score in sweep.data_vars:
-        values = sweep.variables[score]
+    """A number for each run: its score, or without one the norm of its estimate. NaN is no run."""
+    diverged = sweep.variables["diverged"] > 0
+    if has_scores(sweep):
+        values = sweep.variables[measures_of(sweep)[0].variable]
     else:
-        values = (sweep.variables["weights"] ** 2).sum("feature", skipna=False) ** 0.5
-    diverged = (sweep.variables["diverged"] > 0).transpose(*values.dims)
-    return values.copy(data=np.where(diverged, np.inf, values))
+        squares = diverged.astype(float)
+        for array in (sweep.variables[name].astype(float) for name in _learned(sweep)):
+            own = [name for name in array.dims if name not in diverged.dims]
+            squares = squares + (array**2).sum(own, min_count=1)
+        values = squares**0.5
+    return values.copy(data=np.where(diverged.transpose(*values.dims), np.inf, values))
 
 
 def _join_variable(
@@ -232,28 +251,37 @@ def _join_variable(
     name: Hashable,
     dimensions: dict[str, _Dimension],
 ) -> xr.Variable:
-    """A setting that no sweep ran gets NaN, as do the entries that a smaller problem lacks."""
+    """A run that no sweep has values for gets NaN, as do the entries that a smaller one lacks."""
     import xarray as xr
 
-    names = [str(each) for each in sweeps[0][name].dims]
-    arrays = [sweep.variables[name].transpose(*names).values for sweep in sweeps]
-    largest = np.max([array.shape for array in arrays], 0) if names else ()
-    shape = [dimensions[x].size if x in dimensions else size for x, size in zip(names, largest)]
-    dtype = np.result_type(*arrays)
-    joined = np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
-    for number, array in reversed(list(enumerate(arrays))):
+    holders = {number: sweep for number, sweep in enumerate(sweeps) if name in sweep.data_vars}
+    first = next(iter(holders.values()))
+    names = [str(each) for each in first[name].dims]
+    arrays = {n: sweep.variables[name].transpose(*names).values for n, sweep in holders.items()}
+    shape = [
+        dimensions[x].size if x in dimensions else max(sweep.sizes.get(x, 0) for sweep in sweeps)
+        for x in names
+    ]
+    joined, filled = np.zeros(shape, np.result_type(*arrays.values())), np.zeros(shape, bool)
+    for number, array in arrays.items():
         block = np.ix_(
             *(
                 dimensions[x].places[number] if x in dimensions else np.arange(size)
                 for x, size in zip(names, array.shape)
             )
         )
-        # Where an earlier sweep has no run, a later one's must show through.
-        gaps = absent[number]
-        if {*gaps.dims} <= {*names} and gaps.any():
-            array = np.where(gaps.set_dims(dict(zip(names, array.shape))), joined[block], array)
-        joined[block] = array
-    return xr.Variable(names, joined, sweeps[0][name].attrs)
+        # Where an earlier sweep has no value, a later one's must show through.
+        new = ~filled[block] & (array == array)
+        if {*absent[number].dims} <= {*names}:
+            new &= ~absent[number].set_dims(dict(zip(names, array.shape))).values
+        joined[block] = np.where(new, array, joined[block])
+        filled[block] |= new
+    is_whole = joined.dtype.kind in "biu"
+    # A record becomes floats if it has gaps, since a 0 would pass for a reading.
+    if not filled.all() and (not is_whole or name in records_of(first)):
+        joined = joined.astype(float) if is_whole else joined
+        joined[~filled] = np.nan
+    return xr.Variable(names, joined, first[name].attrs)
 
 
 def _join_attributes(sweeps: Sequence[xr.Dataset]) -> dict[Hashable, object]:
@@ -263,7 +291,7 @@ def _join_attributes(sweeps: Sequence[xr.Dataset]) -> dict[Hashable, object]:
     for name in {*_DIGESTS} & {*attributes}:
         digests = [item for sweep in sweeps for item in digests_in(sweep, name).items()]
         attributes[name] = json.dumps(dict(digests))
-    for name in {"unbatched", "warnings"} & {*attributes}:
+    for name in {"unbatched", "warnings", "records"} & {*attributes}:
         items = (item for sweep in sweeps for item in listed_attribute(sweep, name))
         attributes[name] = list(dict.fromkeys(items))
     if len({sweep.attrs.get("software") for sweep in sweeps}) > 1:

@@ -26,6 +26,9 @@ def to_netcdf(
     result.attrs = attributes
     for group in _groups(result):
         check_variables(group)
+        for variable in group.variables.values():
+            if variable.dtype.name.startswith(("bfloat", "float8")):  # netCDF lacks these.
+                variable.data = variable.values.astype(np.float32)
         for owner in (group, *group.variables.values()):
             owner.attrs = _encode(owner.attrs)
     try:

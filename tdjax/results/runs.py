@@ -20,9 +20,11 @@ from tdjax.results.dataset import (
     as_dataset,
     check_no_repeats,
     choosing_on,
+    has_scores,
     listed_attribute,
     listed_keys,
     measures_of,
+    records_of,
 )
 from tdjax.results.statistics import Average, average
 
@@ -73,8 +75,10 @@ class Runs:
     @property
     def reuses_seeds(self) -> bool:
         """Whether the reported seeds also choose among settings, which flatters the winner."""
-        overlap = bool(np.any(self.choosing & self.reported))
-        return overlap and any(map(self.varies, self.learner_keys))
+        return self.reuses_seeds_for(self.learner_keys)
+
+    def reuses_seeds_for(self, chosen_keys: Iterable[str]) -> bool:
+        return bool(np.any(self.choosing & self.reported)) and any(map(self.varies, chosen_keys))
 
     @property
     def rounding(self) -> float:
@@ -123,11 +127,14 @@ class Runs:
             average(np.where(np.isnan(self.scores), np.nan, np.isinf(self.scores)), "mean")
         )
 
-    def read(self, variable: str, row: int) -> Float[np.ndarray, "*point seed"]:
-        """Another variable of the sweep, at one setting and on the reported seeds."""
+    def read(
+        self, variable: str, row: int, leading: Sequence[str] = ()
+    ) -> Float[np.ndarray, "*point seed"]:
+        """Another variable at one setting and on the reported seeds, with some dimensions first."""
         sizes = _setting_sizes(self.sweep, self.measure)
         place = dict(zip(sizes, np.unravel_index(self.places[row], tuple(sizes.values()))))
         values = self.sweep.variables[variable].isel(place, missing_dims="ignore")
+        values = values.transpose(*leading, ...)
         if "seed" not in values.dims:
             return values.values.astype(float)[..., None]
         return values.transpose(..., "seed").values.astype(float)[..., self.reported]
@@ -230,7 +237,7 @@ def in_order(labels: Iterable[Label]) -> list[Label]:
 
 def _measure(sweep: xr.Dataset, metric: str | None) -> Measure:
     measures = measures_of(sweep)
-    if measures[0].variable not in sweep.data_vars:
+    if not has_scores(sweep):
         raise InputError(
             "This result has no scores. Give td.sweep a metric, such as a held-out error."
         )
@@ -238,6 +245,11 @@ def _measure(sweep: xr.Dataset, metric: str | None) -> Measure:
         return measures[0]
     by_name = {measure.metric: measure for measure in measures}
     by_name |= dict.fromkeys(listed_attribute(sweep, "metrics")[:1], measures[0])
+    if metric not in by_name and metric in records_of(sweep):
+        raise InputError(
+            f"{metric!r} is a record, which has no best value. Draw it with td.plot.curves, or "
+            "give td.sweep a metric that computes it: a third parameter is given the step."
+        )
     check_choice("metric", metric, by_name)
     return by_name[metric]
 
