@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, is_linear, values_of
+from tdjax.core.sparse import dense
 from tdjax.core.transition import Transition, as_stack, densified
 from tdjax.learners.inputs import fields_in_dtype
 from tdjax.learners.traces import zero_at_episode_end
@@ -67,6 +68,8 @@ class ReturnError(eqx.Module):
         """Take the estimate's values as the one feature, whose weight is 1."""
         data = self.transitions
         both = cast("tuple[Array, Array]", (data.features, data.next_features))
+        if not isinstance(estimate, Estimate):  # Only its subclasses know `Sparse` features.
+            both = tuple(dense(x, data.reward.dtype) for x in both)
         here, there = (values_of(estimate, x)[:, None] for x in both)
         sums = _look_ahead(
             data._replace(features=here, next_features=there), jnp.zeros(2, here.dtype)

@@ -113,7 +113,14 @@ def std_rms(estimate: MomentEstimate, mdp: Model) -> Float[Array, ""]:
     require(estimate, "std", "std_rms", "VarianceLSTD")
     true = jnp.sqrt(jnp.maximum(precisely(exact_moments.moments, mdp, 2).variance, 0))
     uniform = exact.state_weights(mdp, weighted=False)
-    return _length(jnp.sqrt(uniform) * (estimate.std(mdp.features).value - true))
+    found = estimate.std(mdp.features)
+    deviations = jnp.asarray(getattr(found, "value", found))  # An array, or a `Deviation`.
+    if deviations.shape != true.shape:
+        raise InputError(
+            f"{type(estimate).__name__}.std returned the shape {deviations.shape}. Return one "
+            f"number for each state: {true.shape}."
+        )
+    return _length(jnp.sqrt(uniform) * (deviations - true))
 
 
 def require(estimate: Estimate, attribute: str, metric: str, example: str) -> None:
