@@ -2,27 +2,43 @@
 
 import numbers
 import os
-from typing import Any
+from typing import Any, cast
 
 from jaxtyping import PyTree
 
 from tdjax.core.errors import InputError
+from tdjax.results.dataset import Result, as_dataset
 from tdjax.results.migrations import migrate
 from tdjax.results.netcdf import from_netcdf
+from tdjax.results.rebuild import rebuild_estimate
 from tdjax.results.save import as_path
 from tdjax.system.states import restore
 from tdjax.system.versions import FORMAT_VERSION
 
 
-def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Any:
+def load(path: "str | os.PathLike[str] | Result", *, like: PyTree = None) -> Any:
     """Open saved results, or the folder of a study or an evaluation.
+
+    Args:
+        path: a file or a folder. Or one run of a sweep, such as `result.sel(lam=0.9, seed=0)`,
+            whose estimate is then rebuilt.
+        like: a state or an estimate of the same learner and size. It gives the structure, and
+            whatever is not a number, such as a network's activation functions.
 
     Returns:
         An `xarray.Dataset` for one sweep. For a study, an `xarray.DataTree` in which
         `study["case/learner"]` is a sweep, and `attrs` holds the config and the versions.
         For an evaluation, an estimate with `.value(states)` and `.std(states)`.
         For a state, one with the structure of `like`, such as `learner.init(num_features)`.
+        For one run of a sweep and an estimate as `like`, that run's estimate.
     """
+    if hasattr(path, "data_vars"):
+        if like is None:
+            raise InputError(
+                "This result is loaded already. To rebuild the estimate of one of its runs, pass "
+                "like=learner.estimate(learner.init(num_features))."
+            )
+        return rebuild_estimate(as_dataset(cast(Result, path)), like)
     path = as_path(path)
     if path.is_dir():
         path /= "estimate.nc" if (path / "estimate.nc").exists() else "results.nc"
@@ -43,11 +59,14 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Any:
     if tree.attrs.get("kind") == "state":
         if like is None:
             raise InputError(
-                f"{path} holds a learner's state. Pass like=learner.init(num_features)."
+                f"{path} holds a learner's state or estimate. Pass "
+                "like=learner.init(num_features), or an estimate of the same learner."
             )
         return restore({each.attrs["path"]: each.values for each in tree.data_vars.values()}, like)
     if tree.attrs.get("kind") == "predictor":
         from tdjax.results.predictor import Predictor
 
         return Predictor.from_dataset(tree)
+    if like is not None:
+        return rebuild_estimate(as_dataset(tree), like)
     return tree if tree.children else tree.to_dataset()

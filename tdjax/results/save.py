@@ -17,9 +17,10 @@ if TYPE_CHECKING:
 
 
 def save(result: object, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a sweep, a study, a learner's state or an evaluation's estimate, for `load`.
+    """Write a sweep, a study, a learner's state or an estimate, for `load`.
 
-    A dict of sweeps by label is stored as a study with the one case "sweeps".
+    A dict of sweeps by label is stored as a study with the one case "sweeps". Of a state or an
+    estimate, only the arrays and numbers are stored. `load` takes the rest from its `like`.
     """
     labelled, path = _labelled(result), as_path(path)
     attributes = {"versions": versions(), **labelled.attrs, "format_version": FORMAT_VERSION}

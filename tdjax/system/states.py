@@ -12,41 +12,60 @@ from tdjax.numerics.keys import is_key, plain_data
 
 
 def is_state(value: object) -> bool:
-    """Whether this is a pytree of numbers and plain arrays, with no labels that would be lost."""
+    """Whether this is a pytree of numbers and plain arrays, with no labels that would be lost.
+
+    It may also hold constants, such as a network's activation functions. They are not stored.
+    """
     leaves = jax.tree.leaves(value)
-    return bool(leaves) and all(
-        isinstance(leaf, int | float | np.generic | np.ndarray | jax.Array)
-        and not np.ma.is_masked(leaf)
-        and plain_data(leaf).dtype.kind in "biuf"
+    return any(map(_is_stored, leaves)) and all(
+        not np.ma.is_masked(leaf) and plain_data(leaf).dtype.kind in "biuf"
+        if _is_stored(leaf)
+        else _is_constant(leaf)
         for leaf in leaves
     )
 
 
+def _is_stored(leaf: object) -> bool:
+    return isinstance(leaf, int | float | complex | np.generic | np.ndarray | jax.Array)
+
+
+def _is_constant(leaf: object) -> bool:
+    """Tables, results and other holders of arrays have no hash."""
+    try:
+        hash(leaf)
+    except TypeError:
+        return False
+    return True
+
+
 def named_arrays(state: PyTree) -> dict[str, np.ndarray]:
-    """Each leaf under its path, such as ".weights"."""
+    """Each array or number under its path, such as ".weights"."""
     return {
         jax.tree_util.keystr(path): plain_data(leaf)
         for path, leaf in jax.tree.leaves_with_path(state)
+        if _is_stored(leaf)
     }
 
 
-def named_leaves(tree: PyTree, prefix: str = "") -> dict[str, Array]:
-    """The arrays of a tree, under the names that a sweep's result gives them.
+def variable_name(path: jax.tree_util.KeyPath, prefix: str = "") -> str | None:
+    """The parts of a path, joined by dots. It is None if one begins with an underscore."""
+    parts = [jax.tree_util.keystr((part,), simple=True) for part in path]
+    is_private = any(part.startswith("_") for part in parts)
+    return None if is_private else ".".join(filter(None, [prefix, *parts]))
 
-    A name joins the parts of a path with dots. A part that begins with an underscore is private.
-    """
+
+def named_leaves(tree: PyTree, prefix: str = "") -> dict[str, Array]:
+    """The public arrays of a tree, under the names that a sweep's result gives them."""
     found = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
-        parts = [jax.tree_util.keystr((part,), simple=True) for part in path]
         is_array = isinstance(leaf, jax.Array | np.ndarray | jax.ShapeDtypeStruct)
-        if is_array and not any(part.startswith("_") for part in parts):
-            name = ".".join(filter(None, [prefix, *parts]))
+        if is_array and (name := variable_name(path, prefix)) is not None:
             found[name] = jax.random.key_data(leaf) if is_key(leaf) else leaf
     return found
 
 
 def restore(arrays: Mapping[str, np.ndarray], like: PyTree) -> PyTree:
-    """The state with the structure of `like`, in the precision that it was saved in."""
+    """The state with the structure and constants of `like`, in the precision it was saved in."""
     saved, wanted = (
         {name: x.shape for name, x in each.items()} for each in (arrays, named_arrays(like))
     )
@@ -59,6 +78,8 @@ def restore(arrays: Mapping[str, np.ndarray], like: PyTree) -> PyTree:
         )
 
     def leaf(path: jax.tree_util.KeyPath, model: Array) -> ArrayLike:
+        if not _is_stored(model):
+            return model
         array = arrays[jax.tree_util.keystr(path)]
         if is_key(model):
             return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(model))
