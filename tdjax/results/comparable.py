@@ -23,6 +23,26 @@ def unlike_sweeps(learners: Mapping[str, Runs]) -> list[str]:
     return list(found.values())
 
 
+def unlike_records(learners: Mapping[str, Runs], variable: str) -> list[str]:
+    """A sentence for each sweep whose record was not made by the function of an earlier one."""
+    found: dict[str, str] = {}
+    for (name, runs), (other_name, other) in itertools.combinations(learners.items(), 2):
+        if conflicts(_recorder(runs, variable), _recorder(other, variable)):
+            found.setdefault(
+                other_name,
+                f"{name} and {other_name} record {variable!r} with different functions, so their "
+                "lines may not show the same thing. Use one function, or two names.",
+            )
+    return list(found.values())
+
+
+def _recorder(runs: Runs, variable: str) -> dict[str, str]:
+    """A function that returns a pytree gives variables such as "name.path"."""
+    functions = digests_in(runs.sweep, "record_functions")
+    names = [name for name in functions if f"{variable}.".startswith(f"{name}.")]
+    return functions[max(names, key=len)] if names else {}
+
+
 def _differences(first: Runs, second: Runs) -> Iterator[str]:
     if conflicts(_task(first), _task(second)):
         yield "their problem or data"

@@ -9,22 +9,25 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from matplotlib.figure import Figure
 
+from tdjax.results.comparable import unlike_records
 from tdjax.results.comparisons import Comparison, comparisons_of
 from tdjax.results.dataset import config_of
-from tdjax.results.plot.curves import draw_curves, has_curves
+from tdjax.results.plot.curves import curve_drawer, has_curves
 from tdjax.results.plot.differences import draw_differences, has_pairs
 from tdjax.results.plot.fonts import one_warning_for_missing_glyphs, trimmed_font
+from tdjax.results.plot.lines import panels_of, why_not_drawn
 from tdjax.results.plot.panels import DrawPanel, appearance_of, draw_panels
 from tdjax.results.plot.sensitivity import draw_sensitivity
 from tdjax.results.plot.spread import draw_spread
 from tdjax.results.plot.style import as_pdf, as_png
+from tdjax.results.records import record_comparisons, record_names
 from tdjax.results.winners import best_by
 
 if TYPE_CHECKING:
     import xarray as xr
 
 # Every name that `figures_of` can give, as patterns.
-FILE_NAMES = ("differences", "curves", "sensitivity_*", "spread")
+FILE_NAMES = ("differences", "curves", "record_*", "sensitivity_*", "spread")
 _DOTS_PER_INCH = 140
 
 
@@ -58,21 +61,32 @@ def figures_of(study: "xr.DataTree", comparisons: list[Comparison]) -> list[Repo
         ]
 
 
+def records_not_drawn(study: "xr.DataTree") -> list[str]:
+    """A sentence for each record that the figures leave out."""
+    comparisons = (x for name in record_names(study) for x in record_comparisons(study, name))
+    return list(dict.fromkeys(filter(None, map(why_not_drawn, comparisons))))
+
+
 def _plans(study: "xr.DataTree", comparisons: list[Comparison]) -> Iterator[_Plan]:
     report, by = config_of(study).get("report", {}), best_by(study)
     if panels := list(filter(has_pairs, comparisons)):
         caption = "Each learner's mean score minus the best's, paired by seed, with a 95% interval."
         draw = functools.partial(draw_differences, by=by)
         yield _Plan("differences", "Differences from the best", caption, panels, draw)
+    caption = f"Each learner at its best setting. A band is the 95% interval of the {by}."
     if panels := list(filter(has_curves, comparisons)):
-        caption = f"Each learner at its best setting. A band is the 95% interval of the {by}."
-        draw = functools.partial(draw_curves, by=by)
-        yield _Plan("curves", "Learning curves", caption, panels, draw)
+        yield _Plan("curves", "Learning curves", caption, panels, curve_drawer(panels, by))
+    taken: set[str] = set()
+    for name in record_names(study):
+        if drawn := [x for x in record_comparisons(study, name) if not why_not_drawn(x)]:
+            doubts = [doubt for x in drawn for doubt in unlike_records(x.learners, name)]
+            panels, text = panels_of(drawn), " ".join([caption, *dict.fromkeys(doubts)])
+            file = _file_name("record", name, taken)
+            yield _Plan(file, f"The record {name}", text, panels, curve_drawer(panels, by))
     all_runs = [runs for comparison in comparisons for runs in comparison.learners.values()]
     learner_keys = [key for runs in all_runs for key in runs.learner_keys if runs.varies(key)]
     problem_keys = [key for runs in all_runs for key in runs.problem_keys]
     wanted = report.get("sensitivity", learner_keys + problem_keys)
-    taken: set[str] = set()
     for key in dict.fromkeys(wanted if isinstance(wanted, list) else [wanted]):
         split = comparisons_of(study, unsplit=[key]) if key in problem_keys else comparisons
         if panels := [each for each in split if _varies(each, key)]:
@@ -82,7 +96,8 @@ def _plans(study: "xr.DataTree", comparisons: list[Comparison]) -> Iterator[_Pla
                 "without this key is a level line."
             )
             draw = functools.partial(draw_sensitivity, key=key, by=by)
-            yield _Plan(_file_name(key, taken), f"Sensitivity to {key}", caption, panels, draw)
+            file = _file_name("sensitivity", key, taken)
+            yield _Plan(file, f"Sensitivity to {key}", caption, panels, draw)
     if learner_keys:
         caption = "A dot for each setting. A learner whose dots lie close needs little tuning."
         draw = functools.partial(draw_spread, by=by)
@@ -93,14 +108,14 @@ def _varies(comparison: Comparison, key: str) -> bool:
     return any(key in runs.keys and runs.varies(key) for runs in comparison.learners.values())
 
 
-def _file_name(key: str, taken: set[str]) -> str:
+def _file_name(kind: str, key: str, taken: set[str]) -> str:
     """A name in ASCII that differs from those taken, even where a file system ignores case."""
 
     def spell(match: re.Match[str]) -> str:
         name = unicodedata.name(match[0], "")
         return name.split()[-1].lower() if name.startswith("GREEK") else "_"
 
-    stem = "sensitivity_" + re.sub(r"[^0-9A-Za-z_-]", spell, key)[:100]
+    stem = f"{kind}_" + re.sub(r"[^0-9A-Za-z_-]", spell, key)[:100]
     names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
     name = next(name for name in names if name.lower() not in taken)
     taken.add(name.lower())

@@ -107,7 +107,7 @@ def _method(ranking: Ranking) -> str:
 
 def _write_figures(study: "xr.DataTree", rankings: list[Ranking], folder: Path) -> list[str]:
     """Replace the figures of any earlier run, and return the part of the page that shows them."""
-    from tdjax.study.figures import FILE_NAMES, figures_of
+    from tdjax.study.figures import FILE_NAMES, figures_of, records_not_drawn
 
     folder.mkdir(exist_ok=True)
     for pattern in FILE_NAMES:
@@ -123,4 +123,6 @@ def _write_figures(study: "xr.DataTree", rankings: list[Ranking], folder: Path) 
             page.heading(figure.title),
             page.figure(figure.png, figure.title, figure.caption, link),
         ]
+    if reasons := records_not_drawn(study):
+        parts += [page.heading("Records that are only in results.nc"), *map(page.aside, reasons)]
     return parts

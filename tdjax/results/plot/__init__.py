@@ -11,6 +11,7 @@ They share these arguments:
 - `choose_on`: choose settings on this many seeds, from the first, and draw the others. The default
   is a study's own `choose_on`, and otherwise all seeds do both.
 - `metric`: which of the sweeps' metrics to choose by and draw. By default it is the first.
+  `curves` also takes the name of a record.
 - `labels`: what to show in place of the name of a learner, key, value, case or metric. Maths
   between dollar signs is typeset here, and nowhere else.
 """

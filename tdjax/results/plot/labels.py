@@ -72,13 +72,16 @@ class Labels:
         return f"{symbol}{digits.translate(_SUBSCRIPTS)} {words.replace('_', ' ')}".strip()
 
     def measure(self, measure: Measure) -> str:
+        if measure.goal is None:
+            return self.key(measure.variable)
         known = _METRICS.get(measure.metric, literal(measure.label))
         return self._given.get(measure.metric, known)
 
     def title(self, comparison: Comparison) -> str:
         heading = literal(textwrap.fill(comparison.heading, _TITLE_WIDTH))
         values = [f"{self.key(key)} = {self.name(x)}" for key, x in comparison.condition.items()]
-        parts = [self._given.get(comparison.case, heading), ", ".join(values)]
+        learners = map(self.name, comparison.learners) if comparison.names_learner else []
+        parts = [self._given.get(comparison.case, heading), ", ".join([*values, *learners])]
         separator = "\n" if len(", ".join(parts)) > _TITLE_WIDTH else ", "
         return separator.join(filter(None, parts))
 

@@ -139,6 +139,8 @@ def _check_panels(comparisons: Sequence[Comparison], ax: Axes | None) -> None:
     remedy = "Or leave out ax, to get a panel for each."
     if len(cases) > 1:
         raise InputError(f"Pick one case of the study, as in study[{cases[0]!r}]. {remedy}")
+    if not any(each.condition for each in comparisons):
+        raise InputError(f"These lines need a panel for each learner. Pick one. {remedy}")
     key, value = next(item for each in comparisons for item in each.condition.items())
     raise InputError(
         f"These results differ in {key}, which belongs to the problem. Pick one value in each, as "

@@ -87,6 +87,23 @@ def fit_scores(ax: Axes, bands: Sequence[Band], maximise: bool, reach: float = 3
     return top
 
 
+def fit_record(ax: Axes, bands: Sequence[Band], is_positive: bool) -> None:
+    """Show the bands whole. The y axis is logarithmic if a positive record spans two decades."""
+    every = np.concatenate([np.stack(band) for band in bands], axis=1)
+    centres, extent = every[0][np.isfinite(every[0])], every[np.isfinite(every)]
+    if not centres.size:
+        return
+    low, high = extent.min(), extent.max()
+    if is_positive and centres.max() > 100 * centres.min():
+        low = max(extent[extent > 0].min(), centres.min() / 10)
+        ax.set_yscale("log")
+        set_log_ticks(ax.yaxis, low, high)
+        ax.set_ylim(low * (low / high) ** 0.04, high * (high / low) ** 0.08)
+    else:
+        span = max(high - low, 1e-3 * max(-low, high)) or 1
+        ax.set_ylim(low - 0.05 * span, high + 0.1 * span)
+
+
 def fit_differences(ax: Axes, sizes: Sequence[float]) -> None:
     """If some differences dwarf the others, make the x axis logarithmic away from zero."""
     positive = sorted(size for size in sizes if 0 < size < np.inf)

@@ -48,15 +48,16 @@ def line_styles(learners: Iterable[str]) -> dict[str, LineStyle]:
         if learner not in places:
             places[learner] = next(x for x in itertools.count() if x not in places.values())
             _preferred.setdefault(learner, places[learner])
+    return {learner: line_style(place) for learner, place in places.items()}
+
+
+def line_style(place: int) -> LineStyle:
     return {
-        learner: {
-            "color": COLOURS[place % len(COLOURS)],
-            "marker": _MARKERS[(place + 2 * (place // len(COLOURS))) % len(_MARKERS)],
-            "linestyle": _DASHES[(place + place // len(COLOURS)) % len(_DASHES)],
-            "markersize": 4,
-            "linewidth": 1.5,
-        }
-        for learner, place in places.items()
+        "color": COLOURS[place % len(COLOURS)],
+        "marker": _MARKERS[(place + 2 * (place // len(COLOURS))) % len(_MARKERS)],
+        "linestyle": _DASHES[(place + place // len(COLOURS)) % len(_DASHES)],
+        "markersize": 4,
+        "linewidth": 1.5,
     }
 
 
