@@ -35,7 +35,7 @@ def apply_changes(config: "Config", changes: Mapping[str, object]) -> None:
         *parents, last = key.split(".")
         table = config
         for part in parents:
-            if part in ("grid", "report", "labels"):
+            if part in ("grid", "report", "labels", "record"):
                 table.setdefault(part, {})
             if not isinstance(table.get(part), dict):
                 tables = [name for name, item in table.items() if isinstance(item, dict)]

@@ -14,6 +14,7 @@ from tdjax.study.changes import LENGTHS
 from tdjax.study.grids import as_list, read_grid, settings_of
 from tdjax.study.keys import SWEEP_KEYS, names_in_only
 from tdjax.study.objects import GridKey, Recipe, located
+from tdjax.study.recorders import read_recorders
 from tdjax.study.sources import Sources
 from tdjax.study.value_key import value_key
 
@@ -47,7 +48,7 @@ def specs_of(
                 f"cases.{case} has a reference, but its problem varies with "
                 f"${problem.order[0]}. Give each value a case of its own."
             )
-        options = _options(config, table)
+        options = _options(config, case)
         with located(f"cases.{case}"):
             data = _problem_function(problem)
         for label in (x for x in selected if x in allowed):
@@ -126,14 +127,17 @@ def _taking(
     return function
 
 
-def _options(config: Config, case: Config) -> Config:
+def _options(config: Config, name: str) -> Config:
     """The other arguments of a case's sweeps. Its own length, in either unit, comes first."""
+    case = config["cases"][name]
     replaced = LENGTHS if case.keys() & LENGTHS else ()
     given = {key: value for key, value in config.items() if key not in replaced} | case
 
     def build(key: str, value: object) -> object:
+        if key == "record":
+            return read_recorders(value, f"cases.{name}.record" if key in case else key)
         if key in ("metric", "goal") and isinstance(value, dict) and "type" not in value:
-            return {name: build(f"{key}.{name}", each) for name, each in value.items()}
+            return {label: build(f"{key}.{label}", each) for label, each in value.items()}
         return Recipe(value, key).build({})
 
     return {key: build(key, given[key]) for key in SWEEP_KEYS if key in given}
