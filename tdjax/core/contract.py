@@ -29,13 +29,17 @@ def check_learner(learner: object, source: str = "learner is") -> None:
                 "learner such as td.TD(lam=0.5, alpha=0.1), or subclass td.Learner."
             )
     for field in dataclasses.fields(learner) if dataclasses.is_dataclass(learner) else ():
-        if field.metadata.get("converter") in CONVERTERS_OF_ONE_VALUE:
-            value = getattr(learner, field.name)
-            if isinstance(value, list) or any(map(np.ndim, jax.tree.leaves(value))):
-                raise InputError(
-                    f"{type(learner).__name__}'s {field.name} holds several values, and a learner "
-                    "takes one. Use td.sweep, or jax.vmap, to try them all."
-                )
+        value = getattr(learner, field.name, None)
+        if (
+            isinstance(value, float)
+            or field.metadata.get("converter") not in CONVERTERS_OF_ONE_VALUE
+        ):
+            continue
+        if isinstance(value, list) or any(map(np.ndim, jax.tree.leaves(value))):
+            raise InputError(
+                f"{type(learner).__name__}'s {field.name} holds several values, and a learner "
+                "takes one. Use td.sweep, or jax.vmap, to try them all."
+            )
     for inner in inner_learners(learner):
         check_learner(inner)
 

@@ -41,7 +41,7 @@ class DataCheck(NamedTuple):
         return DataCheck(self.features + zeros, self.in_range & in_range)
 
     def passed(self) -> bool:
-        return bool(np.all(self.in_range) and not np.any(self.features))
+        return bool(np.asarray(self.in_range).all() and not np.asarray(self.features).any())
 
 
 def can_check_in_loop(data: Transition) -> bool:

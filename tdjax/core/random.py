@@ -78,7 +78,7 @@ def source(seed: Seed, use: Use) -> Source:
     if is_key(seed):
         return jax.random.bits(jax.random.fold_in(seed, int(use)), (2,), jnp.uint32)
     if not is_traced(seed):
-        return jax.device_put(np.array([seed, use], np.uint32))
+        return jnp.asarray(np.array([seed, use], np.uint32))
     return jnp.stack([jnp.asarray(seed, jnp.uint32), jnp.uint32(int(use))])
 
 

@@ -155,8 +155,8 @@ def _run(
     floats = [leaf for leaf in jax.tree.leaves(state) if is_float(leaf)]
     checked = functools.partial(as_stack, data, dtype=float_dtype(floats[0]) if floats else None)
     stack = checked(check_values=False)
-    is_eager = not (is_tracing(learner, data, state, weights, seed) or is_debugging())
-    if not (checks_in_loop := is_eager and can_check_in_loop(data)):
+    tracing = is_tracing(learner, data, state, weights, seed)
+    if not (checks_in_loop := not (tracing or is_debugging()) and can_check_in_loop(data)):
         checked()
     check_data(learner, stack, is_whole)
     dtype, (steps, width) = stack.reward.dtype, stack.features.shape
@@ -172,7 +172,9 @@ def _run(
         problem = _FromState(checked_step(learner, state, state), check, dtype)
         instance = ProblemInstance(np.uint32(0), problem, None, None)  # pyright: ignore[reportArgumentType]
         scoring = Scoring.regular(np.shape(rows.reward)[0], every)
-        outcome = run_once(learner, instance, scoring, read, stack=rows, traceless=traceless)
+        outcome = run_once(
+            learner, instance, scoring, read, is_traced=tracing, stack=rows, traceless=traceless
+        )
         state, fault = outcome.ending[:2]
         if fault and not is_traced(fault) and not fault.passed():
             checked()

@@ -31,7 +31,7 @@ from tdjax.engine.program.traced_process import (
     TracedProcess,
     TracedStream,
 )
-from tdjax.numerics.flags import platform
+from tdjax.numerics.flags import is_set, platform
 from tdjax.numerics.keys import is_key
 from tdjax.numerics.precision import full_precision, has_overflowed, is_float
 from tdjax.numerics.varying import varying_alike
@@ -43,7 +43,6 @@ from tdjax.tracing.cache import cached
 from tdjax.tracing.edits import unless_edited
 from tdjax.tracing.program import Program
 from tdjax.tracing.static import Static, freeze, thaw
-from tdjax.tracing.tracers import is_tracing
 
 # Products want long blocks. The row updates of sparse features want ones that stay in the cache.
 _BLOCK, _SHORT_BLOCK = 1024, 32
@@ -95,6 +94,7 @@ def run_once(
     scoring: Scoring,
     record: Recorder | None = None,
     *,
+    is_traced: bool,
     stack: PyTree = None,
     evaluates: bool = False,
     traceless: bool = True,
@@ -103,6 +103,7 @@ def run_once(
 
     Args:
         record: what to keep of the steps or episodes that `scoring` names.
+        is_traced: whether the call is inside `jit`, or any argument is traced.
         stack: all the items, if the instance has no stream.
         evaluates: whether to read the estimate too, and judge its size.
         traceless: false if the first step may need an old trace, whatever λ is.
@@ -120,7 +121,6 @@ def run_once(
         return Readings([], [], record and recorded(record, step), freeze(own_states(ending)))
 
     learner = jax.tree.map(lambda x: _in_dtype(x, dtype) if is_float(x) else x, learner)
-    is_traced = is_tracing(learner, instance, stack)
     sparse = stack is None or is_wide(stack.features)
     traceless, lazy = (
         traceless and sparse and has_no_traces(learner),
@@ -128,7 +128,7 @@ def run_once(
     )
     constants = RunConstants(*freeze((learner, instance), eqx.is_array), [])
     with interruptible(), full_precision():
-        if jax.config.values["jax_disable_jit"] and not (is_traced and scoring.by_episodes):
+        if is_set("disable_jit") and not (is_traced and scoring.by_episodes):
             process = problem.make_process(learner, instance.weights, instance.seed)
             return _uncompiled(process, instance, stack, scoring, read)
         constants, stack = varying_alike((constants, stack))
@@ -174,7 +174,8 @@ def _drive(
         process.takes_blocks and scoring.length < _BLOCK // 2
     )
     size = process.takes_blocks * (_SHORT_BLOCK if is_short else _BLOCK)
-    method = choose_method(program, scoring, size, can_score_apart=not is_pure)
+    choose = functools.partial(choose_method, program, scoring, size, not is_pure)
+    method = cached(("method", *key, size, scoring.every, is_pure), choose)
     blocks = traced.blocks(size) if method.steps == "products" else None
     # Where no code can be generated, the loop says why.
     method = method if blocks else Method("generated", method.scored_apart)
@@ -210,11 +211,12 @@ def _drive(
         return state
 
     end = advanced(driver.start(constants))
-    finished, run = driver.finish(constants, end), end.run._replace(kept=[])
-    run = jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), run)
-    records = program.results(run, finished, scoring, (), np)[0].records
-    records = jax.device_put(_like(reading.result.records, records))
-    return Outcome(ending(finished[0]), thaw(records), state_after, end.done)
+    finished, records = driver.finish(constants, end), None
+    if slots:
+        run = jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), end.run._replace(kept=[]))
+        records = program.results(run, finished, scoring, (), np)[0].records
+        records = thaw(jax.device_put(_like(reading.result.records, records)))
+    return Outcome(ending(finished[0]), records, state_after, end.done)
 
 
 def where_diverged(outcome: Outcome) -> tuple[int, str] | None:

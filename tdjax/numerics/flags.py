@@ -36,9 +36,12 @@ def platform() -> str:
     return str(getattr(device, "platform", device) or jax.default_backend())
 
 
+def is_set(flag: str) -> bool:
+    return getattr(jax.config, f"jax_{flag}")
+
+
 def is_debugging() -> bool:
-    flags = ("debug_nans", "debug_infs", "disable_jit")
-    return any(jax.config.values[f"jax_{flag}"] for flag in flags)
+    return any(map(is_set, ("debug_nans", "debug_infs", "disable_jit")))
 
 
 @contextlib.contextmanager

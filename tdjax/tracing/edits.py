@@ -6,7 +6,6 @@ reads files, it vouches for nothing, and the code is traced on every call.
 """
 
 import collections
-import dataclasses
 import dis
 import enum
 import functools
@@ -87,6 +86,8 @@ class Watch:
 
     def __init__(self, root: object, methods: Iterable[str]) -> None:
         self._readers: list[Callable[[], Iterable[object]]] = []
+        self._functions, self._cells = list[types.FunctionType](), list[types.CellType]()
+        self._globals: dict[tuple[int, str], tuple[dict[str, object], str]] = {}
         self._names, self._seen = set(methods), dict[int, object]()
         self._namespaces: list[types.MappingProxyType[str, object] | dict[str, object]] = []
         try:
@@ -113,7 +114,15 @@ class Watch:
         return len(now) == len(self._found) and all(map(operator.is_, now, self._found))
 
     def _read(self) -> list[object]:
-        return list(itertools.chain.from_iterable(map(operator.call, self._readers)))
+        parts = (
+            *map(operator.call, self._readers),
+            *map(
+                operator.attrgetter("__code__", "__defaults__", "__kwdefaults__"), self._functions
+            ),
+            map(operator.attrgetter("cell_contents"), self._cells),
+            itertools.starmap(dict.get, self._globals.values()),
+        )
+        return list(itertools.chain.from_iterable(parts))
 
     def _visit(self, value: object) -> None:
         if isinstance(value, _PLAIN) or id(value) in self._seen:
@@ -143,15 +152,15 @@ class Watch:
             return self._watched(lambda: _items(value))
         if isinstance(value, jax.core.Tracer | np.ndarray):  # pyright: ignore[reportAttributeAccessIssue]
             raise _CannotWatch
-        if dataclasses.is_dataclass(value) or not _is_pure(type(value).__module__):
-            if not hasattr(value, "__dict__") or hasattr(value, "__next__"):
-                raise _CannotWatch
-            return [type(value), *self._watched(vars(value).values)]
-        if hasattr(value, "__wrapped__"):  # It is a decorated function, as from `jax.jit`.
-            return [value.__wrapped__]  # pyright: ignore[reportAttributeAccessIssue]
-        if _is_constant(value):
-            return []
-        raise _CannotWatch
+        if _is_pure(type(value).__module__):
+            if hasattr(value, "__wrapped__"):  # As a function under `jax.jit` is.
+                return [value.__wrapped__]  # pyright: ignore[reportAttributeAccessIssue]
+            if _is_constant(value):
+                return []
+        # A larger object holds more than its attributes, as a subclass of `list` does.
+        if type(value).__basicsize__ > Watch.__basicsize__ or type(value).__itemsize__:
+            raise _CannotWatch
+        return [type(value), *self._watched(getattr(value, "__dict__", {}).values)]
 
     def _parts_of_function(self, function: types.FunctionType) -> Iterable[object]:
         cells, scope = function.__closure__ or (), function.__globals__
@@ -176,13 +185,11 @@ class Watch:
         if _IMPURE_BUILTINS.intersection(read) or not all(map(_is_pure, imported)):
             raise _CannotWatch
         self._names |= names
-        return self._watched(
-            lambda: (
-                *(function.__code__, function.__defaults__, function.__kwdefaults__),
-                *map(scope.get, read),
-                *(cell.cell_contents for cell in cells),
-            )
-        )
+        self._functions.append(function)
+        self._cells += cells
+        self._globals |= {(id(scope), name): (scope, name) for name in read}
+        held = (cell.cell_contents for cell in cells)
+        return [function.__defaults__, function.__kwdefaults__, *map(scope.get, read), *held]
 
     def _parts_of_namespace(self, owner: type | types.ModuleType) -> Iterable[object]:
         name = owner.__module__ if isinstance(owner, type) else owner.__name__

@@ -63,8 +63,9 @@ class Program(Generic[Result]):
         self.equations: list[Equation] = []
         self.inputs = list(range(len(self.jaxpr.in_avals)))
         self._slots = itertools.count(len(self.inputs))
-        self.outputs = graph.inline(self.jaxpr, self.inputs, self._constant, self._add)
-        self.equations = self.needed_for(self.outputs)
+        outputs = graph.inline(self.jaxpr, self.inputs, self._constant, self._add)
+        self._types, self._holds_tracers = self.jaxpr.in_avals, is_traced(self.constants)
+        self._keep(outputs)
 
     def __call__(self, *arguments: PyTree) -> Result:
         values = self.first_values(jax.tree.leaves(arguments))
@@ -78,8 +79,7 @@ class Program(Generic[Result]):
         for name in ("jaxpr", "fingerprint", "_description"):
             vars(chosen).pop(name, None)
         chosen.result = part(self.result)
-        chosen.outputs = jax.tree.leaves(part(self.unflatten(self.outputs)))
-        chosen.equations = self.needed_for(chosen.outputs)
+        chosen._keep(jax.tree.leaves(part(self.unflatten(self.outputs))))
         return chosen
 
     def first_values(self, leaves: Sequence[ArrayLike | None]) -> dict[int, PyTree]:
@@ -117,7 +117,7 @@ class Program(Generic[Result]):
 
         A program that has closed over a traced value has none.
         """
-        return None if is_traced(self.constants) else fingerprint.within_process(self._description)
+        return None if self._holds_tracers else fingerprint.within_process(self._description)
 
     @property
     def identity(self) -> str:
@@ -155,7 +155,21 @@ class Program(Generic[Result]):
         equations = [(*each[1:], fingerprint.describe(each.source)) for each in self.equations]
         constants = [(slot, fingerprint.describe(value)) for slot, value in self.constants.items()]
         structure = jax.tree.structure(self.result)
-        return repr((self.jaxpr.in_avals, equations, constants, self.outputs, structure))
+        return repr((self._types, equations, constants, self.outputs, structure))
+
+    def _keep(self, outputs: list[int]) -> None:
+        """Drop what these do not need, and number the slots anew, so that it leaves no mark."""
+        numbers = {slot: slot for slot in self.inputs}
+
+        def renumbered(slots: list[int]) -> list[int]:
+            return [numbers.setdefault(slot, len(numbers)) for slot in slots]
+
+        self.equations = [
+            Equation(source, renumbered(inputs), renumbered(results))
+            for source, inputs, results in self.needed_for(outputs)
+        ]
+        self.outputs, constants = renumbered(outputs), self.constants
+        self.constants = {new: constants[old] for old, new in numbers.items() if old in constants}
 
     def _add(self, source: JaxprEqn, inputs: list[int]) -> list[int]:
         if source.primitive.name == "jit":

@@ -23,7 +23,7 @@ def with_a_zero_at(row, steps=1000):
 
 @pytest.mark.parametrize("row", [0, 617, 999])
 def test_the_warning_names_the_step_and_the_field(row):
-    where = rf"state\.weights became NaN or overflowed at step {row + 1:,} \(row {row} of"
+    where = rf"state\.weights stopped being finite at step {row + 1:,} \(row {row} of"
     with pytest.warns(td.TdjaxWarning, match=where):
         td.fit(Normalised(), with_a_zero_at(row))
 

@@ -105,14 +105,14 @@ def test_one_long_run_resumes_from_its_middle(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr(CheckpointStore, "write", failing)
         sweep(tmp_path)
-    assert written == [0, 1000, 2000]
+    assert written == [1000, 2000, 3000]
     monkeypatch.setattr(
         CheckpointStore,
         "write",
         lambda *given: (written.append(given[2].get("done")), write(*given)),
     )
     xr.testing.assert_identical(sweep(tmp_path), sweep(None))
-    assert written[3:] == [2000, 3000, None]
+    assert written[3:] == [None]
 
 
 def test_finished_pieces_are_reused_and_other_work_is_refused(tmp_path, monkeypatch):

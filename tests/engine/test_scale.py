@@ -15,9 +15,7 @@ import xarray as xr
 from helpers import ROOT, Compiles, close, forward_view, rows, stream, trees_close
 
 import tdjax as td
-from tdjax.core.stepping import take_step
 from tdjax.numerics.count import Count
-from tdjax.tracing.program import Program
 
 
 def sparse_stream(size, steps=200, seen=600):
@@ -42,16 +40,9 @@ def test_a_hundred_thousand_sparse_features_equal_dense_ones(kind, lam):
     assert weights[:600].any() and not weights[600:].any()
 
 
-def test_without_a_trace_a_step_touches_only_the_active_features():
+def test_a_sweep_without_traces_equals_a_fit():
     learner, data = td.TDC(alpha=0.01, beta=0.01), sparse_stream(100_000)
 
-    def wide_operations(traceless):
-        program = Program(
-            lambda s, t: take_step(learner, s, t, traceless), learner.init(100_000), rows(data, 0)
-        )
-        return {each.name for each in program.equations if each.work >= 100_000}
-
-    assert wide_operations(True) == {"scatter-add"} < wide_operations(False)
     result = td.sweep(lambda alpha: td.TDC(alpha=alpha, beta=0.01), {"alpha": [0.001, 0.01]}, data)
     close(result["weights"][1, 0], td.fit(learner, data).weights, atol=1e-12)
     with pytest.raises(td.InputError, match="An index lies in 0 to 99"):

@@ -35,7 +35,7 @@ def checkpoint_identity(parts: Sequence[TracedSweep]) -> Identity:
     newer = [each.goal for each in first.metrics.values() if each.goal != usual]
     newer += [spec.scoring.episode_limit or [], ["several"] * spec.several_metrics]
     newer += [["binned"] * spec.scoring.binned, list(spec.records)]
-    computed = [[_code(x), x.setting.fixed, x.places, list(x.metrics)] for x in parts]
+    computed = [[_codes(x), x.setting.fixed, x.places, list(x.metrics)] for x in parts]
     return Identity(
         digest(asked, kinds, data if first.problem.recorded_steps else "", newer),
         digest(computed, data),
@@ -69,6 +69,11 @@ def result_digests(parts: Sequence[TracedSweep]) -> dict[str, str]:
         "tasks": tasks,
         "metric_functions": metrics,
     }
+    if spec.records:
+        attributes["record_functions"] = {
+            name: {f"code in {python}": object_digest(read)[:_DIGITS]}
+            for name, read in spec.records.items()
+        }
     return {"software": software()[:_DIGITS]} | {n: json.dumps(x) for n, x in attributes.items()}
 
 
@@ -88,18 +93,29 @@ def _computation(part: TracedSweep) -> Iterator[tuple[list[object], str]]:
     learner = condition_name(spec.grid.labels(first, set(unswept) & set(spec.learner_keys)))
     for field, value in part.fixed_by_field.items():
         yield [learner, field], digest(value)
-    code = _code(part)
-    if part.process.shortcuts:  # Whether it does depends on the grid's values and on the path.
+    if part.process.shortcuts:  # Whether it has any depends on the grid's values and on the path.
         key = ("code", *(each.fingerprint for each in part.programs))
-        code = cached(key, lambda: _code(part.without_shortcuts()))
-    code = digest(code, part.source.weights)
+        codes = cached(key, lambda: _codes(part.without_shortcuts()))
+    else:
+        codes = _codes(part)
     axes = spec.grid.axes(unswept)
     places = [each if axis in axes else each[:1] for axis, each in enumerate(part.places)]
     for setting in {
         condition_name(spec.grid.labels(x, unswept)) for x in itertools.product(*places)
     }:
-        yield [software(), part.whole_numbers, setting], code
+        for record, code in codes.items():
+            yield (
+                [software(), part.whole_numbers, setting, record],
+                digest(code, part.source.weights),
+            )
 
 
-def _code(part: TracedSweep) -> str:
-    return digest([each.identity for each in part.programs], NumericalFlags.current())
+def _codes(part: TracedSweep) -> dict[str, str]:
+    """Each record has a digest of its own, so that results with different ones can be combined."""
+    *others, readings = part.programs
+    records = {
+        name: readings.select(lambda each, name=name: each.records[name]).identity
+        for name in readings.result.records
+    }
+    scores = readings.select(lambda each: each._replace(records={})) if records else readings
+    return records | {"": digest([x.identity for x in (*others, scores)], NumericalFlags.current())}

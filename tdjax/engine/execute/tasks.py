@@ -70,7 +70,8 @@ def run_tasks(
             reached = int(task.runs * driver.progress(position, scoring))
             tick(reached - reported)
             reported = reached
-            if store.folder and time.monotonic() - saved_at > SNAPSHOT_SECONDS:
+            is_due = time.monotonic() - saved_at > SNAPSHOT_SECONDS
+            if store.folder and is_due and position.done % plan.chunk == 0:
                 store.write(name, named_arrays(position[:2]) | {"done": position.done})
                 saved_at = time.monotonic()
         tick(task.runs * scoring.length - reported)

@@ -101,7 +101,7 @@ def _types_of(part: TracedSweep) -> dict[str, jax.ShapeDtypeStruct]:
             types[variable] = jax.ShapeDtypeStruct((), part.dtype)
             types |= {curve: jax.ShapeDtypeStruct((points,), part.dtype)} if points else {}
     for name, each in readings.records.items():
-        if name in taken:
+        if name in {*taken, "weights", "curve", "unfinished"}:
             raise InputError(f"The result uses the name {name!r} itself. Rename that record.")
         dtype = part.dtype if scoring.binned and not is_float(each) else each.dtype
         types[name] = jax.ShapeDtypeStruct((points, *each.shape), dtype)

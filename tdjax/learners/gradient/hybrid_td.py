@@ -51,7 +51,7 @@ class HybridTD(TwoWeightLearner[HybridState]):
     weighting: Weighting = eqx.field(static=True, default="error", kw_only=True)
 
     def sparse_form(self) -> SparseForm | None:
-        return self._form_with(trace=lambda state: (state.trace, state.plain_trace))
+        return self._form_with(trace=lambda state: (state.inner.trace, state.plain_trace))
 
     def init(
         self,

@@ -48,7 +48,7 @@ from tdjax.problems.simulation.trajectory import (
     roll_out_episodes,
     roll_out_steps,
 )
-from tdjax.tracing.tracers import is_traced
+from tdjax.tracing.tracers import is_traced, is_tracing
 
 # Before a sweep with one-hot features, this many random actions look for a state that has none.
 _TRIAL_STEPS = 1000
@@ -146,7 +146,8 @@ class Control(Problem):
             scores = step.progress.scores
             return scores.reward if episodes is None else scores.last_return
 
-        outcome = run_once(learner, instance, scoring, earned, evaluates=True)
+        tracing = is_tracing(learner, instance)
+        outcome = run_once(learner, instance, scoring, earned, is_traced=tracing, evaluates=True)
         self.check_fault(outcome.ending.fault)
         if not is_traced(outcome[:2]):
             _warn_if_failed(type(learner).__name__, outcome, limit)
