@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from collections.abc import Callable, Collection
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray, PyTree
 from tdjax.core.checks import CONVERTERS_OF_ONE_VALUE
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Learner, State
-from tdjax.core.wrappers import inner_learners
+from tdjax.core.wrappers import has_method, inner_learners
 from tdjax.numerics.precision import cast, is_float, wider
 from tdjax.numerics.varying import varying_axes
 from tdjax.system.memory import SURELY_FITS, check_room
@@ -23,7 +24,7 @@ def check_learner(learner: object, source: str = "learner is") -> None:
     if isinstance(learner, type):
         raise InputError(f"{source} the class {learner.__name__}. Call it to make a learner.")
     for method in ("init", "step", "estimate"):
-        if not callable(getattr(learner, method, None)):
+        if not has_method(learner, method):
             raise InputError(
                 f"{source} a {type(learner).__name__}, which has no {method} method. Use a "
                 "learner such as td.TD(lam=0.5, alpha=0.1), or subclass td.Learner."
@@ -52,7 +53,7 @@ def initial_state(
     key: PRNGKeyArray,
 ) -> State:
     """Call `init`, which in a user's learner may lack the optional arguments."""
-    named = inspect.signature(learner.init).parameters
+    named = _parameters(getattr(type(learner), "init", None) or learner.init)
     options: dict[str, PyTree] = {n: x for n, x in (("dtype", dtype), ("key", key)) if n in named}
     options |= {} if weights is None else {"weights": weights}
 
@@ -69,6 +70,14 @@ def initial_state(
             "Use fewer features, or a learner that keeps no matrix, such as TD.",
         )
     return init()
+
+
+def _parameters(function: Callable[..., object]) -> Collection[str]:
+    """`inspect.signature` alone takes a noticeable share of a short run."""
+    if not inspect.isfunction(function) or hasattr(function, "__wrapped__"):
+        return inspect.signature(function).parameters
+    code = function.__code__
+    return code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
 
 
 def checked_step(learner: object, before: State, after: State) -> State:

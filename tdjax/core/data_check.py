@@ -5,6 +5,7 @@ The loop only notes whether anything looked wrong. If so, `as_stack` finds the p
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -24,6 +25,7 @@ class DataCheck(NamedTuple):
     def begin(cls, num_features: int, dtype: np.dtype) -> "DataCheck":
         return cls(np.zeros(num_features, dtype), np.array(True))  # pyright: ignore[reportArgumentType]
 
+    @jax.jit  # JAX then traces it once, and not on every call.
     def after(self, t: Transition) -> "DataCheck":
         """After one step, or a block of them."""
 

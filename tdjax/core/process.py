@@ -4,9 +4,10 @@ import abc
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from tdjax.core.blocks import takes_blocks
 from tdjax.core.data_check import DataCheck
@@ -15,6 +16,7 @@ from tdjax.core.sparse import is_sparse
 from tdjax.core.stepping import take_step
 from tdjax.core.transition import Transition, blank_unless, with_ends_marked
 from tdjax.numerics.count import Count
+from tdjax.numerics.precision import like
 
 State = TypeVar("State")
 
@@ -85,15 +87,12 @@ class RewardScale(NamedTuple):
     largest: Float[Array, ""]
     ending: Float[Array, ""]
 
-    def after(self, transitions: Transition, counts: Bool[Array, "*steps"] | bool) -> "RewardScale":
-        dtype = self.largest.dtype
-        reward, discount = (
-            jnp.asarray(x, dtype) for x in (transitions.reward, transitions.discount)
-        )
-        ending = 1 - discount if counts is True else jnp.where(counts, 1 - discount, 0)
-        return RewardScale(
-            jnp.maximum(self.largest, jnp.abs(reward).max()), self.ending + ending.sum()
-        )
+    @jax.jit  # JAX then traces it once, and not on every call.
+    def after(self, reward: ArrayLike, discount: ArrayLike) -> "RewardScale":
+        """After one step, or a block of them."""
+        reward, discount = (like(each, self.largest) for each in (reward, discount))
+        largest = jnp.maximum(self.largest, jnp.abs(reward).max())
+        return RewardScale(largest, self.ending + (1 - discount).sum())
 
     def largest_value(self, steps: Count) -> Float[Array, ""]:
         return (
@@ -128,7 +127,7 @@ class Prediction(Process[PredictionState]):
         self.learner, self.first_state, self.dtype, self.check = learner, first_state, dtype, check
 
     def init(self, key: PRNGKeyArray) -> PredictionState:
-        zero = jnp.zeros((), self.dtype)
+        zero = jnp.asarray(np.zeros((), self.dtype))
         return PredictionState(
             self.first_state(key), Count.of(0), RewardScale(zero, zero), self.check
         )
@@ -138,7 +137,7 @@ class Prediction(Process[PredictionState]):
         after = PredictionState(
             learner_state=take_step(self.learner, state.learner_state, transition),
             taken=state.taken.plus(1),
-            rewards=state.rewards.after(item, True),
+            rewards=state.rewards.after(item.reward, item.discount),
             check=state.check and state.check.after(item),
         )
         return after, Step(
@@ -170,6 +169,6 @@ class Prediction(Process[PredictionState]):
         return PredictionState(
             learner_state=self.learner.step_block(state.learner_state, block, length),
             taken=state.taken.plus(length),
-            rewards=state.rewards.after(block, counts),
+            rewards=state.rewards.after(block.reward, jnp.where(counts, block.discount, 1)),
             check=state.check and state.check.after(block),
         )

@@ -10,9 +10,14 @@ from jaxtyping import PyTree
 Wrapper = TypeVar("Wrapper")
 
 
+def has_method(owner: object, name: str) -> bool:
+    # The class is asked first, since Equinox takes long to bind a method.
+    return callable(getattr(type(owner), name, None) or getattr(owner, name, None))
+
+
 def is_learner(part: object) -> bool:
-    methods = (getattr(part, name, None) for name in ("init", "step", "estimate"))
-    return all(map(callable, methods)) and not isinstance(part, type)
+    methods = (has_method(part, name) for name in ("init", "step", "estimate"))
+    return not isinstance(part, type | float) and all(methods)
 
 
 def inner_learners(learner: object) -> list[Any]:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
 from tdjax.core import random
+from tdjax.core.blocks import takes_blocks
 from tdjax.core.checks import check_count
 from tdjax.core.contract import check_learner, checked_step, initial_state
 from tdjax.core.data_check import DataCheck, can_check_in_loop
@@ -156,7 +157,10 @@ def _run(
     checked = functools.partial(as_stack, data, dtype=float_dtype(floats[0]) if floats else None)
     stack = checked(check_values=False)
     tracing = is_tracing(learner, data, state, weights, seed)
-    if not (checks_in_loop := not (tracing or is_debugging()) and can_check_in_loop(data)):
+    if not (
+        checks_in_loop := not (tracing or is_debugging() or takes_blocks(learner))
+        and can_check_in_loop(data)
+    ):
         checked()
     check_data(learner, stack, is_whole)
     dtype, (steps, width) = stack.reward.dtype, stack.features.shape

@@ -31,7 +31,7 @@ from tdjax.engine.program.traced_process import (
     TracedProcess,
     TracedStream,
 )
-from tdjax.numerics.flags import is_set, platform
+from tdjax.numerics.flags import is_debugging, is_set, platform
 from tdjax.numerics.keys import is_key
 from tdjax.numerics.precision import full_precision, has_overflowed, is_float
 from tdjax.numerics.varying import varying_alike
@@ -190,7 +190,7 @@ def _drive(
 
     plan, stack, in_place = single_plan(stack, scoring, _BLOCK if blocks else 0)
     stack_types = jax.tree.map(jax.typeof, stack) if in_place else None
-    key = ("host", *key, plan, in_place)
+    key = ("host", *key, plan, in_place, is_debugging())
     driver = cached(key, lambda: HostDriver(program, method, plan, blocks, stack_types))
 
     def advanced(position: Position, until: int | None = None) -> Position:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, DTypeLike, Float, Int, UInt32
 
 
@@ -14,7 +15,7 @@ class Count(NamedTuple):
 
     @classmethod
     def of(cls, steps: int = 0) -> "Count":
-        return cls(jnp.uint32(steps >> 32), jnp.uint32(steps & 0xFFFFFFFF))
+        return cls(*(jnp.asarray(np.array(word, np.uint32)) for word in divmod(steps, 2**32)))
 
     def plus(self, steps: int | UInt32[Array, "..."] = 1) -> "Count":
         low = self.low + jnp.uint32(steps)

@@ -1,7 +1,7 @@
 """Telling, in far less time than tracing takes, that some code has not been edited.
 
 A `Watch` follows the names in some functions to all that they can read, and remembers the objects
-that it found. If it meets anything that could change unseen, such as a NumPy array or a module that
+that it found. If it meets anything that could change unseen, such as an iterator or a module that
 reads files, it vouches for nothing, and the code is traced on every call.
 """
 
@@ -42,7 +42,7 @@ _READERS_OF_FILES = {
     "tree_deserialise_leaves",
 }
 _PLAIN = (str, bytes, int, float, complex, type(None), np.dtype, np.generic, enum.Enum, range)
-_MOST_ITEMS = 1000
+_MOST_ITEMS, _MOST_BYTES = 1000, 2**22
 
 
 def unless_edited(asked: PyTree, methods: Iterable[str], trace: Callable[[], Value]) -> Value:
@@ -88,6 +88,7 @@ class Watch:
         self._readers: list[Callable[[], Iterable[object]]] = []
         self._functions, self._cells = list[types.FunctionType](), list[types.CellType]()
         self._globals: dict[tuple[int, str], tuple[dict[str, object], str]] = {}
+        self._arrays: list[tuple[np.ndarray, object]] = []
         self._names, self._seen = set(methods), dict[int, object]()
         self._namespaces: list[types.MappingProxyType[str, object] | dict[str, object]] = []
         try:
@@ -108,7 +109,7 @@ class Watch:
         return self._found is not None
 
     def is_unchanged(self) -> bool:
-        if self._found is None:
+        if self._found is None or any(_contents(array) != old for array, old in self._arrays):
             return False
         now = self._read()
         return len(now) == len(self._found) and all(map(operator.is_, now, self._found))
@@ -150,6 +151,9 @@ class Watch:
             return [type(value), *value]
         if type(value) in (list, set, dict) and len(value) < _MOST_ITEMS:  # pyright: ignore[reportArgumentType]
             return self._watched(lambda: _items(value))
+        if type(value) is np.ndarray and value.nbytes <= _MOST_BYTES and value.dtype != object:
+            self._arrays.append((value, _contents(value)))
+            return []
         if isinstance(value, jax.core.Tracer | np.ndarray):  # pyright: ignore[reportAttributeAccessIssue]
             raise _CannotWatch
         if _is_pure(type(value).__module__):
@@ -228,6 +232,10 @@ def _is_constant(value: object) -> bool:
     )
     is_accessor = hasattr(value, "__get__") and not hasattr(value, "__dict__")
     return isinstance(value, kinds) or is_accessor or type(value).__module__ == "typing"
+
+
+def _contents(array: np.ndarray) -> object:
+    return array.shape, array.dtype, array.tobytes()
 
 
 def _items(container: object) -> Iterable[object]:

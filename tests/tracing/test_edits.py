@@ -49,7 +49,7 @@ def traces(monkeypatch):
         ("own = types.ModuleType('own'); own.x = 1", "own.x", "own.x = 2", True),
         ("box = types.SimpleNamespace(x=1)", "box.x", "box.x = 2", False),
         ("box = type('Box', (list,), {})([1])", "box[0]", "box[0] = 2", False),
-        ("array = np.ones(3)", "array", "array[:] = 2", False),
+        ("array = np.ones(3)", "array", "array[:] = 2", True),
         ("os.environ['SIZE'] = '1'", "int(os.environ['SIZE'])", "os.environ['SIZE'] = '2'", False),
         ("np.save('x', 1)", "np.load('x.npy')", "np.save('x', 2)", False),
     ],

@@ -62,6 +62,9 @@ class HostDriver:
         # Products are rounded block by block, so a cut must not move the blocks.
         block = blocks and blocks.jaxpr.in_avals[-2].shape[0]  # pyright: ignore[reportAttributeAccessIssue]
         self._pace = Pace(plan.chunk if block and program.scored else block or 1)
+        # Giving the runs' memory away lets a large state stay where it is from chunk to chunk. A
+        # start that computes nothing hands on the caller's own arrays, which must stay.
+        self._donates = bool(plan.shape or program.starting.equations) and not is_debugging()
         axes, shape = program.constant_axes, plan.shape
         constants = batch_types(program.constants, axes, shape)
         run = batch_types(program.run, program.run_axes, shape)
@@ -111,14 +114,14 @@ class HostDriver:
             elif self._sample:
                 after, items = self._sample(constants.instance.stream, cursors)
             else:
-                items = jax.device_put(jax.tree.map(lambda x: _rows(x, first, chunk), stack))  # noqa: B023
+                items = jax.tree.map(functools.partial(_rows, first, chunk), stack)
             total = int(min(first + chunk, until_step) - done)
             for _, count in self._pace.stretches(total):
                 given = self.program.chunk_constants(constants, scoring, done)
                 bounds = np.int32(done if self._in_place else done - first), np.int32(count)
-                # While a whole chunk runs the next is made ready, but no more calls queue up.
-                run = self._advance(given, jax.block_until_ready(run), items, *bounds)
-                run, done = jax.block_until_ready(run) if count < total else run, done + count
+                before, run, done = run, self._advance(given, run, items, *bounds), done + count
+                # While a whole chunk runs the next may be made ready, but no more calls queue up.
+                jax.block_until_ready(run if self._donates or count < total else before)
                 cursors = after if done in (first + chunk, end) else cursors
                 yield Position(run, cursors, done)
 
@@ -193,18 +196,15 @@ class HostDriver:
         item_axes = all_of(program.item_axes, 0) if self._in_place else program.item_axes
         items = stack if self._in_place else batch_types(rows, item_axes, plan.shape)
         axes = program.chunk_axes, program.run_axes, item_axes, 0, 0
-        # Giving the runs' memory away lets a large state stay where it is from chunk to chunk. A
-        # start that computes nothing hands on the caller's own arrays, which must stay.
-        is_ours = (plan.shape or program.starting.equations) and not is_debugging()
         function = batched(advance, axes, program.run_axes, plan.shape)
-        jitted = jax.jit(function, donate_argnums=(1,) if is_ours else (), keep_unused=True)
+        jitted = jax.jit(function, donate_argnums=(1,) if self._donates else (), keep_unused=True)
         chunk, number = program.chunk._replace(run=constants), jax.ShapeDtypeStruct((), np.int32)
         return taking_turns(
             self._ahead(jitted, chunk, run, items, number, number), program.stepping
         )
 
 
-def _rows(array: np.ndarray, first: int, count: int) -> np.ndarray:
+def _rows(first: int, count: int, array: np.ndarray) -> np.ndarray:
     """Some rows, padded with zeros. `np.pad` takes longer than a short run does."""
     if len(rows := array[first : first + count]) == count:
         return rows

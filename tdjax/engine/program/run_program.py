@@ -331,13 +331,21 @@ class RunProgram:
         count: ArrayLike | None,
     ) -> Run:
         size = blocks.jaxpr.in_avals[-2].shape[0]  # pyright: ignore[reportAttributeAccessIssue]
-        total = len(jax.tree.leaves(items)[0]) if count is None else count
+        length = len(jax.tree.leaves(items)[0])
+        total = length if count is None else count
+
+        def sliced(first: Array) -> PyTree:
+            return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), items)
+
+        def gathered(first: Array) -> PyTree:
+            """This is slower, but it can reach past the end."""
+            at = first + jnp.arange(size, dtype=jnp.int32)
+            return jax.tree.map(lambda x: jnp.take(x, at, 0, mode="clip"), items)
 
         def block(number: Array, kept: list[Array]) -> list[Array]:
             done = jnp.int32(number) * size
-            at = start + done + jnp.arange(size, dtype=jnp.int32)
-            options = {"mode": "clip", "wrap_negative_indices": False}
-            rows = jax.tree.map(lambda x: jnp.asarray(x).at[at].get(**options), items)
+            fits = start + done + size <= length
+            rows = lax.cond(fits, sliced if size <= length else gathered, gathered, start + done)
             return self._carry.step_block(
                 blocks, constants, kept, rows, jnp.minimum(total - done, size)
             )
