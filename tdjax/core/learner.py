@@ -1,21 +1,23 @@
 """The contract that every learner keeps."""
 
 import abc
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import ClassVar, Generic, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, DTypeLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int, PRNGKeyArray, PyTree
 
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError, TdjaxWarning, warn_of
 from tdjax.core.requirements import Declared, Needs, SparseForm
 from tdjax.core.sparse import Features, Sparse, as_features, is_sparse
 from tdjax.core.transition import Transition
-from tdjax.numerics.precision import float_dtype, full_precision
+from tdjax.numerics.precision import float_dtype, full_precision, has_overflowed, is_float
 from tdjax.system.states import named_leaves
 from tdjax.tracing.tracers import is_traced
 
@@ -68,6 +70,13 @@ def arrays_of(estimate: Estimate) -> dict[str, Array]:
         else {}
     )
     return own | named_leaves(estimate)
+
+
+def has_overflow(estimate: Estimate) -> Bool[Array, ""]:
+    """Whether its weights, or all its floats if it has none, hold NaN or have overflowed."""
+    learned = jax.tree.leaves(getattr(estimate, "weights", estimate))
+    flags = [has_overflowed(jnp.asarray(each)) for each in learned if is_float(each)]
+    return functools.reduce(jnp.logical_or, flags or [jnp.array(False)])
 
 
 def as_estimate(given: PyTree, dtype: DTypeLike, num_features: int) -> Estimate:
@@ -153,7 +162,7 @@ class Learner(eqx.Module, Generic[State]):
     For a type checker, name the state's class, as in `td.Learner[MyState]`.
     """
 
-    needs: ClassVar[Needs] = Needs()
+    needs: ClassVar[Needs | property] = Needs()
     corrects_off_policy = Declared()
     waits_for = Declared()
     needs_target_prob = Declared()

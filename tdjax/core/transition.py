@@ -3,7 +3,7 @@
 import collections
 import functools
 import keyword
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +66,10 @@ class ActionTransition(_named_tuple("Fields", ("target_prob",), 1.0, False, 1.0)
     """
 
     __slots__ = ()
+    if TYPE_CHECKING:
+        target_prob: Float[ArrayLike, "*steps"]
+
+        def __new__(cls, *fields: ArrayLike | Sparse, **named: ArrayLike | Sparse) -> Self: ...
 
 
 @functools.cache

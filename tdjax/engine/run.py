@@ -23,10 +23,11 @@ from tdjax.core.random import Seed
 from tdjax.core.requirements import check_data
 from tdjax.core.stepping import is_wide
 from tdjax.core.transition import Transition, as_stack
+from tdjax.engine.divergence import where_diverged
 from tdjax.engine.program.records import Recorder, check_recorder
 from tdjax.engine.program.scoring import Scoring
 from tdjax.engine.program.traced_process import ProblemInstance
-from tdjax.engine.single_run import run_once, where_diverged
+from tdjax.engine.single_run import run_once
 from tdjax.numerics.flags import is_debugging
 from tdjax.numerics.precision import float_dtype, full_precision, is_float
 from tdjax.shortcuts.choice import continuing, has_no_traces

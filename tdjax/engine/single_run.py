@@ -3,7 +3,7 @@
 import collections
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from tdjax.core import random
-from tdjax.core.learner import Estimate, Learner
+from tdjax.core.learner import Estimate, Learner, has_overflow
 from tdjax.core.process import Process, Step
 from tdjax.core.requirements import Needs
 from tdjax.core.stepping import is_wide
@@ -23,8 +23,9 @@ from tdjax.engine.drivers.plan import choose_method, single_plan
 from tdjax.engine.drivers.pure import run_pure
 from tdjax.engine.program.batch import all_of
 from tdjax.engine.program.records import Recorder, recorded
-from tdjax.engine.program.run_program import Method, Readings, RunProgram, form_of
+from tdjax.engine.program.run_program import Method, RunProgram, form_of
 from tdjax.engine.program.scoring import Scoring
+from tdjax.engine.program.tally import Readings
 from tdjax.engine.program.traced_process import (
     ProblemInstance,
     RunConstants,
@@ -33,7 +34,7 @@ from tdjax.engine.program.traced_process import (
 )
 from tdjax.numerics.flags import is_debugging, is_set, platform
 from tdjax.numerics.keys import is_key
-from tdjax.numerics.precision import full_precision, has_overflowed, is_float
+from tdjax.numerics.precision import full_precision, is_float
 from tdjax.numerics.varying import varying_alike
 from tdjax.shortcuts.base import own_states
 from tdjax.shortcuts.choice import Allowed, has_no_traces
@@ -47,14 +48,7 @@ from tdjax.tracing.static import Static, freeze, thaw
 # Products want long blocks. The row updates of sparse features want ones that stay in the cache.
 _BLOCK, _SHORT_BLOCK = 1024, 32
 # A short run on a stack takes less time than tracing it, so its code is watched for edits instead.
-_METHODS = (
-    "step",
-    "step_block",
-    "sparse_form",
-    "takes_sparse",
-    "needs",
-    *Needs._fields,
-)
+_METHODS = ("step", "step_block", "sparse_form", "takes_sparse", "needs", *Needs._fields)
 
 
 class Ending(NamedTuple):
@@ -63,7 +57,7 @@ class Ending(NamedTuple):
     state: PyTree
     fault: PyTree
     estimate: Estimate | None
-    blew_up: Bool[Array, ""] | None
+    diverged: Bool[Array, ""] | None
 
 
 class Outcome(NamedTuple):
@@ -111,32 +105,27 @@ def run_once(
     problem, dtype = instance.problem, instance.problem.dtype
 
     def read(process: Process, instance: ProblemInstance, state: PyTree, step: Step) -> Readings:
-        estimate = blew_up = None
+        estimate = diverged = None
         if evaluates:
-            estimate = process.read(state)
-            blew_up = thaw(instance.problem).blew_up(
-                estimate, instance.weights, instance.seed, step
-            )
-        ending = Ending(step.state, step.fault, estimate, blew_up)
+            estimate, (seed, drawn, _, weights) = process.read(state), thaw(instance)
+            diverged = drawn.blew_up(estimate, weights, seed, step) | has_overflow(estimate)
+        ending = Ending(step.state, step.fault, estimate, diverged)
         return Readings([], [], record and recorded(record, step), freeze(own_states(ending)))
 
     learner = jax.tree.map(lambda x: _in_dtype(x, dtype) if is_float(x) else x, learner)
-    sparse = stack is None or is_wide(stack.features)
-    traceless, lazy = (
-        traceless and sparse and has_no_traces(learner),
-        platform() == "cpu" and not is_traced,
-    )
-    constants = RunConstants(*freeze((learner, instance), eqx.is_array), [])
+    traceless &= (stack is None or is_wide(stack.features)) and has_no_traces(learner)
+    lazy = platform() == "cpu" and not is_traced
+    constants = RunConstants(freeze(learner, eqx.is_array), freeze(instance, eqx.is_array), [])
     with interruptible(), full_precision():
         if is_set("disable_jit") and not (is_traced and scoring.by_episodes):
             process = problem.make_process(learner, instance.weights, instance.seed)
             return _uncompiled(process, instance, stack, scoring, read)
         constants, stack = varying_alike((constants, stack))
-        types = jax.tree.map(jax.typeof, constants), jax.tree.map(loop.row_type, stack)
-        trace = functools.partial(_trace, read, *types, Allowed(lambda: traceless, lazy))
-        asked = types, Static(record), traceless, lazy, evaluates
+        types, item = jax.tree.map(jax.typeof, constants), jax.tree.map(loop.row_type, stack)
+        trace = functools.partial(_trace, read, types, item, Allowed(lambda: traceless, lazy))
+        asked = types, item, Static(record), traceless, lazy, evaluates
         traced = trace() if instance.stream else unless_edited(asked, _METHODS, trace)
-        return _drive(traced, types[0], constants, scoring, stack, is_traced)
+        return _drive(traced, types, constants, scoring, stack, is_traced)
 
 
 def _trace(
@@ -170,24 +159,38 @@ def _drive(
     key = (*fingerprints, form_of(scoring, [], slots), jax.tree.structure(types) if is_pure else ())
     arguments = process, stream, reading, types, all_of(types, 0), scoring, [], slots
     program = cached(("single run", *key), lambda: RunProgram(*arguments))
-    is_short = process.has_sparse_features or (
-        process.takes_blocks and scoring.length < _BLOCK // 2
+    has_short_blocks = process.takes_blocks and (
+        process.has_sparse_features or scoring.length < _BLOCK // 2
     )
-    size = process.takes_blocks * (_SHORT_BLOCK if is_short else _BLOCK)
-    choose = functools.partial(choose_method, program, scoring, size, not is_pure)
-    method = cached(("method", *key, size, scoring.every, is_pure), choose)
-    blocks = traced.blocks(size) if method.steps == "products" else None
-    # Where no code can be generated, the loop says why.
+    block = _SHORT_BLOCK if has_short_blocks else _BLOCK * process.takes_blocks
+    choose = functools.partial(choose_method, program, scoring, block, not is_pure)
+    method = cached(("method", *key, block, scoring.every, is_pure), choose)
+    blocks = traced.blocks(block) if method.block else None
+    # Where no code can be generated, the loop falls back by itself, and says why.
     method = method if blocks else Method("generated", method.scored_apart)
-    key = (*key, method, blocks.fingerprint if blocks else "")
-    if is_pure:
-        pure = functools.partial(run_pure, program, method, blocks, scoring, ())
-        if all(fingerprints):
-            pure = cached(("pure", *key, scoring._replace(curve=())), lambda: jax.jit(pure))
-        readings = pure(constants, stack)[0]
-        records, final = thaw(_like(reading.result, readings))[2:]
-        return Outcome(final, records)
+    key, constants = (
+        (*key, method, blocks.fingerprint if blocks else ""),
+        _like(program.constants, constants),
+    )
+    if not is_pure:
+        return _on_host(program, method, blocks, key, reading.result, constants, scoring, stack)
+    pure = functools.partial(run_pure, program, method, blocks, scoring, ())
+    if all(fingerprints):
+        pure = cached(("pure", *key, scoring._replace(curve=())), lambda: jax.jit(pure))
+    readings = thaw(_like(reading.result, pure(constants, stack)[0]))
+    return Outcome(readings.final, readings.records)
 
+
+def _on_host(
+    program: RunProgram,
+    method: Method,
+    blocks: Program | None,
+    key: tuple[Hashable, ...],
+    types: Readings,
+    constants: RunConstants,
+    scoring: Scoring,
+    stack: PyTree,
+) -> Outcome:
     plan, stack, in_place = single_plan(stack, scoring, _BLOCK if blocks else 0)
     stack_types = jax.tree.map(jax.typeof, stack) if in_place else None
     key = ("host", *key, plan, in_place, is_debugging())
@@ -198,7 +201,7 @@ def _drive(
         return collections.deque(itertools.chain([position], positions), 1)[0]
 
     def ending(finished: PyTree) -> Ending:
-        return thaw(_like(reading.result.final, finished))
+        return thaw(_like(types.final, finished))
 
     kept: list[Position] = []
 
@@ -212,42 +215,11 @@ def _drive(
 
     end = advanced(driver.start(constants))
     finished, records = driver.finish(constants, end), None
-    if slots:
+    if scoring.points:
         run = jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), end.run._replace(kept=[]))
         records = program.results(run, finished, scoring, (), np)[0].records
-        records = thaw(jax.device_put(_like(reading.result.records, records)))
+        records = thaw(jax.device_put(_like(types.records, records)))
     return Outcome(ending(finished[0]), records, state_after, end.done)
-
-
-def where_diverged(outcome: Outcome) -> tuple[int, str] | None:
-    """The first step after which the learner's state had failed, and words that say how.
-
-    A state fails when it stops being finite, or, if it never does, when it overflows. Bisection
-    takes as long as one more run.
-    """
-    if _first_part(has_overflowed, outcome.ending.state) is None:
-        return None
-    failed_part, how = functools.partial(_first_part, _is_not_finite), "stopped being finite"
-    if failed_part(outcome.ending.state) is None:
-        failed_part, how = functools.partial(_first_part, has_overflowed), "overflowed"
-    assert outcome.state_after
-    sound, failed, part = -1, outcome.steps, failed_part(outcome.ending.state)
-    while failed - sound > 1:
-        middle = 0 if sound < 0 else (sound + failed) // 2
-        found = failed_part(outcome.state_after(middle, lambda x: failed_part(x) is None))
-        sound, failed, part = (middle, failed, part) if found is None else (sound, middle, found)
-    return failed, f"its state{part} {how}"
-
-
-def _is_not_finite(array: Array) -> bool:
-    return not np.isfinite(array).all()
-
-
-def _first_part(has_failed: Callable[[Array], object], state: PyTree) -> str | None:
-    """The path of the first array of floats that has failed, such as ".weights"."""
-    leaves = jax.tree.leaves_with_path(state)
-    paths = (path for path, leaf in leaves if is_float(leaf) and has_failed(leaf))
-    return next(map(jax.tree_util.keystr, paths), None)
 
 
 def _uncompiled(
@@ -261,18 +233,11 @@ def _uncompiled(
 
     def run(steps: float) -> tuple[Readings, list[PyTree], int]:
         state = process.init(random.key_for(instance.seed, random.Use.LEARNER))
-        cursor, records, done, clock, length = (
-            instance.stream and instance.stream.start,
-            [],
-            0,
-            0,
-            0,
-        )
+        stream, records, done, clock, length = instance.stream, [], 0, 0, 0
+        cursor = stream and stream.start
         while True:
-            row = done
-            if instance.stream:
-                (cursor, items), row = instance.stream.take(cursor, 1), 0
-            item = jax.tree.map(lambda x: jnp.asarray(x[row]), items if instance.stream else stack)  # noqa: B023
+            cursor, items = stream.take(cursor, 1) if stream else (None, stack)
+            item = jax.tree.map(lambda x, row=0 if stream else done: jnp.asarray(x[row]), items)
             state, step = process.step(state, item)
             ticked = not scoring.by_episodes or bool(step.ends_episode)
             done, clock, length = done + 1, clock + ticked, 0 if ticked else length + 1

@@ -73,6 +73,7 @@ class OffPolicyLearner(Learner[State]):
         trace_cut: a rule from `td.cuts` that shortens the trace.
     """
 
+    needs = property(lambda self: Needs(needs_target_prob=self._cut_needs_target_prob or None))
     lam: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.0)
     weighting: Weighting = eqx.field(static=True, default="target", kw_only=True)
     trace_cap: Float[ArrayLike, ""] | None = eqx.field(
@@ -89,10 +90,6 @@ class OffPolicyLearner(Learner[State]):
             raise InputError(
                 f"trace_cut={self.trace_cut!r} must come from td.cuts, such as TreeBackup()."
             )
-
-    @property
-    def needs(self) -> Needs:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return Needs(needs_target_prob=self._cut_needs_target_prob or None)
 
     @property
     def _cut_needs_target_prob(self) -> bool:

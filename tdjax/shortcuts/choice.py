@@ -88,16 +88,16 @@ def continuing(learner: Learner, own: PyTree) -> PyTree:
 
 
 def choose_shortcuts(
-    learner: Learner, transition: Transition | None, allowed: Allowed
+    learner: Learner, given: Transition | None, allowed: Allowed
 ) -> Callable[[Learner], Learner] | None:
     """A function that gives this learner, or one that differs in its numbers, its shortcuts.
 
     Args:
-        transition: the shapes and dtypes of what it will be given, if the features are sparse.
+        given: the shapes and dtypes of its transitions, if their features are sparse.
     """
-    if transition is None or not is_wide(transition.features):
+    if given is None or not is_wide(given.features):
         return None
-    transition = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), transition)
+    transition = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), given)
     size, dtype = transition.features.size, jnp.result_type(transition.reward)  # pyright: ignore[reportAttributeAccessIssue]
     traceless = allowed.traceless()
 
@@ -131,8 +131,8 @@ def choose_shortcuts(
     try:
         like = types_of_state()
         if _takes_sparse(learner, first_state, transition):
-            given = freeze(learner, eqx.is_array), like, transition
-            if flatten(jax.make_jaxpr(step)(*given)).largest_operation() < size:
+            trial = jax.make_jaxpr(step)(freeze(learner, eqx.is_array), like, transition)
+            if flatten(trial).largest_operation() < size:
                 return applied
     except Exception:  # The wrapper does more with the inner state than to pass it on.
         return None

@@ -18,7 +18,13 @@ Value = TypeVar("Value")
 def in_threads(
     work: Callable[[Item], Value], items: Iterable[Item], workers: int
 ) -> Iterator[tuple[Item, Value]]:
-    """Each item with `work(item)`, in the order that they end. Only a few are begun ahead."""
+    """Each item with `work(item)`, in the order that they end. Only a few are begun ahead.
+
+    With no workers, the caller's thread does the work, under its own flags.
+    """
+    if not workers:
+        yield from ((item, work(item)) for item in items)
+        return
     call, waiting, running = _with_these_flags(work), iter(items), set()
     with _pool(workers) as pool:
         while True:

@@ -162,7 +162,8 @@ class Watch:
             if _is_constant(value):
                 return []
         # A larger object holds more than its attributes, as a subclass of `list` does.
-        if type(value).__basicsize__ > Watch.__basicsize__ or type(value).__itemsize__:
+        plain = Watch if hasattr(value, "__dict__") else object
+        if type(value).__basicsize__ > plain.__basicsize__ or type(value).__itemsize__:
             raise _CannotWatch
         return [type(value), *self._watched(getattr(value, "__dict__", {}).values)]
 

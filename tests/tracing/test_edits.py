@@ -47,7 +47,7 @@ def traces(monkeypatch):
         ("", "getattr(self, 'size', 1)", "Mine.size = 2", True),
         ("class Box: pass\nbox = Box(); box.x = 1", "box.x", "box.x = 2", True),
         ("own = types.ModuleType('own'); own.x = 1", "own.x", "own.x = 2", True),
-        ("box = types.SimpleNamespace(x=1)", "box.x", "box.x = 2", False),
+        ("box = types.SimpleNamespace(x=1)", "box.x", "box.x = 2", True),
         ("box = type('Box', (list,), {})([1])", "box[0]", "box[0] = 2", False),
         ("array = np.ones(3)", "array", "array[:] = 2", True),
         ("os.environ['SIZE'] = '1'", "int(os.environ['SIZE'])", "os.environ['SIZE'] = '2'", False),

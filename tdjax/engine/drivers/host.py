@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from tdjax.engine.drivers.plan import Plan
-from tdjax.engine.program.batch import all_of, as_call, batch_types, batched, in_full_rank
+from tdjax.engine.program.batch import all_of, as_call, batch_types, batched
 from tdjax.engine.program.run_program import ChunkConstants, Method, Run, RunProgram
 from tdjax.engine.program.scoring import Scoring
 from tdjax.engine.program.traced_process import RunConstants
@@ -54,14 +54,10 @@ class HostDriver:
         runs: int = 1,
     ) -> None:
         self.program, self.method, self.plan, self.bytes = program, method, plan, 0
-        self._in_place, self._runs, self._generate = (
-            stack is not None,
-            runs,
-            method.steps != "plain",
-        )
+        self._in_place, self._runs = stack is not None, runs
+        self._generate = method.steps != "plain"
         # Products are rounded block by block, so a cut must not move the blocks.
-        block = blocks and blocks.jaxpr.in_avals[-2].shape[0]  # pyright: ignore[reportAttributeAccessIssue]
-        self._pace = Pace(plan.chunk if block and program.scored else block or 1)
+        self._pace = Pace(plan.chunk if blocks and program.scored else method.block or 1)
         # Giving the runs' memory away lets a large state stay where it is from chunk to chunk. A
         # start that computes nothing hands on the caller's own arrays, which must stay.
         self._donates = bool(plan.shape or program.starting.equations) and not is_debugging()
@@ -70,22 +66,19 @@ class HostDriver:
         run = batch_types(program.run, program.run_axes, shape)
         start = program.starting, (axes,), (program.run_axes, program.cursor_axes), constants
         finish = program.finishing, (axes, program.run_axes.kept), program.finish_axes
-        builders = [
+        builders: list[Callable[[], PyTree]] = [
             functools.partial(self._compile_advance, blocks, stack, constants, run),
             functools.partial(self._compile_once, *finish, constants, run.kept),
             functools.partial(self._compile_once, *start),
             functools.partial(self._compile_sample, constants.instance.stream),
         ]
         # LLVM and XLA release Python's lock, so one thread can trace while another compiles.
-        built = (
-            dict(in_threads(lambda build: build(), builders, 2))
-            if shape
-            else {x: x() for x in builders}
-        )
-        self._advance, self._finish, self._start, self._sample = map(built.get, builders)
+        built = dict(in_threads(lambda build: build(), builders, 2 if shape else 0))
+        self._advance, self._finish, self._start, self._sample = (built[x] for x in builders)
 
     def start(self, constants: RunConstants) -> Position:
-        return Position(*jax.block_until_ready(self._start(constants)), 0)
+        run, cursors = jax.block_until_ready(self._start(constants))
+        return Position(run, cursors, 0)
 
     def advance(
         self,
@@ -104,10 +97,7 @@ class HostDriver:
         (run, cursors, done), chunk = position, self.plan.chunk
         end = math.inf if scoring.by_episodes else scoring.length
         until_step = end if until is None else until
-        while (
-            done < until_step
-            and self.progress(Position(run, cursors, done), scoring) < scoring.length
-        ):
+        while done < until_step and self.progress(position, scoring) < scoring.length:
             first, after = done - done % chunk, cursors
             if self._in_place:
                 items = stack
@@ -123,18 +113,14 @@ class HostDriver:
                 # While a whole chunk runs the next may be made ready, but no more calls queue up.
                 jax.block_until_ready(run if self._donates or count < total else before)
                 cursors = after if done in (first + chunk, end) else cursors
-                yield Position(run, cursors, done)
+                yield (position := Position(run, cursors, done))
 
     def progress(self, position: Position, scoring: Scoring) -> float:
         """The steps or episodes that the runs have done, on average. One that is stuck is done."""
         if not scoring.by_episodes:
             return position.done
-        run, axes = position.run, self.program.run_axes
-        clock, steps = (
-            in_full_rank(np.asarray(x), own, self.plan.shape)  # pyright: ignore[reportArgumentType]
-            for x, own in ((run.clock, axes.clock), (run.episode_steps, axes.episode_steps))
-        )
-        return np.where(steps < scoring.episode_limit, clock, scoring.length).mean()
+        time, _, steps = self.program.clocks(jax.device_get(position.run.clock), self.plan.shape)
+        return np.where(steps < (scoring.episode_limit or 0), time, scoring.length).mean()
 
     def finish(self, constants: RunConstants, position: Position) -> PyTree:
         """What `RunProgram.results` needs beside the run."""

@@ -58,7 +58,7 @@ def choose_method(
     apart = can_score_apart and program.can_score_apart
     is_seldom_read = not program.scored or (apart and scoring.share * block <= 1)
     if block and is_seldom_read and not (program.counts_episodes or program.reads_last_step):
-        return Method("products", apart)
+        return Method("products", apart, block=block)
     if not (reason := why_not_generated(program.stepping.jaxpr)):
         return Method("generated")
     if apart and not why_not_generated(program.learning.jaxpr):

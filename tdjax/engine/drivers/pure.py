@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from tdjax.engine.program.batch import Shape, as_call, batched, in_full_rank, only, union
-from tdjax.engine.program.run_program import Method, Readings, Run, RunProgram
+from tdjax.engine.program.batch import Shape, as_call, batched, only, union
+from tdjax.engine.program.run_program import Method, Run, RunProgram
 from tdjax.engine.program.scoring import Scoring
+from tdjax.engine.program.tally import Readings
 from tdjax.engine.program.traced_process import RunConstants
 from tdjax.tracing.program import Program
 
@@ -59,9 +60,8 @@ def run_pure(
         return advance(carry[0], items, done), cursors
 
     def is_going(carry: tuple[Run, PyTree]) -> Array:
-        clock = in_full_rank(carry[0].clock, program.run_axes.clock, shape)  # pyright: ignore
-        steps = in_full_rank(carry[0].episode_steps, program.run_axes.episode_steps, shape)  # pyright: ignore
-        return jnp.any((clock < scoring.length) & (steps < scoring.episode_limit))
+        time, _, steps = program.clocks(carry[0].clock, shape)
+        return jnp.any((time < scoring.length) & (steps < (scoring.episode_limit or 0)))
 
     carry = once(program.starting, (axes,), (program.run_axes, program.cursor_axes))(constants)
     if stack is not None:

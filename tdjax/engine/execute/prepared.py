@@ -95,8 +95,8 @@ class PreparedSweep:
 
     def _compile(self, part: TracedSweep) -> tuple[SeedSetup, HostDriver]:
         setup, program, method, plan, in_place = self._planned(part)
-        uses_blocks = method.steps == "products"
-        blocks = part.process.block_program(min(plan.chunk, BLOCK)) if uses_blocks else None
+        method = method._replace(block=min(plan.chunk, method.block))
+        blocks = part.process.block_program(method.block) if method.block else None
         stack = jax.tree.map(jax.typeof, part.problem.recorded_steps) if in_place else None
 
         def set_up_one_seed() -> None:

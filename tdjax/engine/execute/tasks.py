@@ -44,12 +44,8 @@ def run_tasks(
     store: CheckpointStore,
 ) -> Iterator[tuple[Task, dict[str, np.ndarray]]]:
     """Each task with its results, as it ends. `tick` is told of the steps or episodes done."""
-    scoring, problem, plan, program = (
-        traced.spec.scoring,
-        traced.problem,
-        driver.plan,
-        driver.program,
-    )
+    scoring, problem = traced.spec.scoring, traced.problem
+    plan, program = driver.plan, driver.program
     ((_, make_inputs),) = in_threads(lambda _: InputMaker(traced, setup), [None], 1)
     abandoned = threading.Event()
 
@@ -59,12 +55,10 @@ def run_tasks(
         position, name, reported = driver.start(constants), f"open-{name_of(task, plan)}", 0
         for snapshot in store.read(name):
             done = int(snapshot.pop("done"))
-            position = Position(*restore(snapshot, position[:2]), done)
-        saved_at, steps = (
-            time.monotonic(),
-            driver.advance(constants, scoring, problem.recorded_steps, position),
-        )
-        for position in steps:
+            run, cursors = restore(snapshot, position[:2])
+            position = Position(run, cursors, done)
+        first, saved_at = position, time.monotonic()
+        for position in driver.advance(constants, scoring, problem.recorded_steps, first):
             if abandoned.is_set():
                 return {}
             reached = int(task.runs * driver.progress(position, scoring))
@@ -75,11 +69,10 @@ def run_tasks(
                 store.write(name, named_arrays(position[:2]) | {"done": position.done})
                 saved_at = time.monotonic()
         tick(task.runs * scoring.length - reported)
-        ending = jax.device_get(
-            (position.run._replace(kept=[]), driver.finish(constants, position))
-        )
+        finished = driver.finish(constants, position)
+        run, finished = jax.device_get((position.run._replace(kept=[]), finished))
         with np.errstate(all="ignore"):
-            readings, unfinished = program.results(*ending, scoring, plan.shape, np)
+            readings, unfinished = program.results(run, finished, scoring, plan.shape, np)
             results = conclude(traced, readings, unfinished, np)
         problem.check_fault(readings.final[1])
         if results["diverged"].any():

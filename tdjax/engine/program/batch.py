@@ -9,8 +9,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from tdjax import graph
 from tdjax.engine import loop
@@ -18,7 +17,7 @@ from tdjax.tracing.program import Program
 
 Shape = tuple[int, ...]
 Result = TypeVar("Result")
-AnyArray = TypeVar("AnyArray", Array, np.ndarray)
+Tree = TypeVar("Tree")
 
 SEED = 1
 
@@ -52,9 +51,11 @@ def batch_types(types: PyTree, axes: PyTree[int], shape: Shape) -> PyTree:
     )
 
 
-def in_full_rank(array: AnyArray, axes: int, shape: Shape) -> AnyArray:
-    """The array with all the batch's axes, so that it broadcasts to `shape`."""
-    return array.reshape(with_ones(shape, axes) + array.shape[axes.bit_count() :])
+def in_full_rank(tree: Tree, axes: PyTree[int], shape: Shape) -> Tree:
+    """Each array with all the batch's axes, so that it broadcasts to `shape`."""
+    return jax.tree.map(
+        lambda x, own: x.reshape(with_ones(shape, own) + x.shape[own.bit_count() :]), tree, axes
+    )
 
 
 def as_call(program: Program[Result], generate: bool, quick: bool = False) -> Callable[..., Result]:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jax import lax
+from jaxtyping import Array, ArrayLike, PyTree
 
 from tdjax.core.process import Step
 from tdjax.engine.program.traced_process import RunConstants, TracedProcess
@@ -44,9 +45,9 @@ class Carry:
             self._stepping = process.stepping.select(wanted)
             used = self._stepping.used_slots()
             live |= {n for n in range(count) if first + n in used}
-        self.holds_more_than_state = self.needs_a_step(reading)
 
     def needs_a_step(self, reading: Program) -> bool:
+        """Whether it reads more of a `Step` than the state holds."""
         return any(place >= self._in_state for place in self._read_by(reading))
 
     def expand(self, kept: list[Array]) -> list[PyTree]:
@@ -55,6 +56,7 @@ class Carry:
         return [known.get(home, _UNREAD) for home in self._homes]
 
     def start(self, constants: RunConstants) -> list[Array]:
+        """What is kept of the first state, with zeros for the step that there has not been."""
         own = [n for n in self._live if n < self._in_state]
         state = self._starting.select(functools.partial(_at, own))(*constants[:2])
         rest = (self._types[n] for n in self._live[len(own) :])
@@ -65,11 +67,37 @@ class Carry:
     ) -> tuple[list[Array], PyTree]:
         return self._stepping(*constants[:2], self.expand(kept)[: self._in_state], item)
 
-    def step_block(
-        self, blocks: Program, constants: RunConstants, kept: list[Array], *block: PyTree
+    def by_blocks(
+        self,
+        blocks: Program,
+        size: int,
+        constants: RunConstants,
+        kept: list[Array],
+        items: PyTree,
+        start: ArrayLike,
+        count: PyTree,
     ) -> list[Array]:
-        state = self.expand(kept)[: self._in_state]
-        return blocks.select(functools.partial(_at, self._live))(*constants[:2], state, *block)
+        """Take `count` steps from the row `start`, or all of them, in blocks of this `size`."""
+        blocks = blocks.select(functools.partial(_at, self._live))
+        length = len(jax.tree.leaves(items)[0])
+        count = length if count is None else count
+
+        def sliced(first: Array) -> PyTree:
+            return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), items)
+
+        def gathered(first: Array) -> PyTree:
+            """This is slower, but it can reach past the end."""
+            rows = first + jnp.arange(size, dtype=jnp.int32)
+            return jax.tree.map(lambda x: jnp.take(x, rows, 0, mode="clip"), items)
+
+        def block(number: Array, kept: list[Array]) -> list[Array]:
+            done = jnp.int32(number) * size
+            fits = start + done + size <= length
+            rows = lax.cond(fits, sliced if size <= length else gathered, gathered, start + done)
+            state = self.expand(kept)[: self._in_state]
+            return blocks(*constants[:2], state, rows, jnp.minimum(count - done, size))
+
+        return lax.fori_loop(count * 0, -(-count // size), block, kept)
 
     def _read_by(self, reading: Program) -> set[int]:
         used, first = reading.used_slots(), len(reading.inputs) - len(self._homes)

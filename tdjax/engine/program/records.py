@@ -14,12 +14,19 @@ from tdjax.tracing.static import freeze
 Recorder = Callable[[Step], PyTree]
 
 
-class OwnStep(Step):
-    """A step whose states are the learner's own, whatever shortcut it ran with."""
+class _OwnStep(Step):
+    """The states are converted only if they are read, since that takes time to trace."""
 
     __slots__ = ()
-    before = property(lambda self: own_states(super().before))  # pyright: ignore[reportAssignmentType]
-    state = property(lambda self: own_states(super().state))  # pyright: ignore[reportAssignmentType]
+
+    def __getattribute__(self, name: str) -> PyTree:
+        found = super().__getattribute__(name)
+        return own_states(found) if name in ("before", "state") else found
+
+
+def as_users_see(step: Step) -> Step:
+    """The step with the learner's own states, whatever shortcut it ran with."""
+    return _OwnStep._make(step)
 
 
 def check_recorder(name: str, read: object) -> None:
@@ -32,7 +39,7 @@ def check_recorder(name: str, read: object) -> None:
 
 def recorded(read: Recorder, step: Step) -> PyTree:
     """What a function reads from a step, with its numbers as arrays."""
-    found = freeze(own_states(read(OwnStep(*step))))
+    found = freeze(own_states(read(as_users_see(step))))
     if not jax.tree.leaves(found):
         raise InputError("A record must return an array, or a pytree that holds some.")
     return jax.tree.map(jnp.asarray, found)

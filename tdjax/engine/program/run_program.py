@@ -7,18 +7,16 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from tdjax.core.errors import InputError
 from tdjax.engine import loop
 from tdjax.engine.program.batch import Shape, all_of, in_full_rank
 from tdjax.engine.program.carry import Carry
 from tdjax.engine.program.scoring import Scoring, Stops
-from tdjax.engine.program.tally import Series, Total
+from tdjax.engine.program.tally import Due, Readings, Tally
 from tdjax.engine.program.traced_process import RunConstants, TracedProcess, TracedStream
-from tdjax.numerics.precision import is_float
 from tdjax.numerics.varying import varying_alike
 from tdjax.tracing.program import Program
 
@@ -30,51 +28,40 @@ class ChunkConstants(NamedTuple):
     stops: Stops | None
 
 
-class Readings(NamedTuple):
-    """What a caller takes out of a run. It gives one program, which reads all four from a step.
+class Clock(NamedTuple):
+    """The time in a run that is scored along the way, or is counted in episodes.
 
     Attributes:
-        window: the scores that are averaged over the window.
-        curve: what each of them shows at a point of the curve.
-        records: whatever else is kept at those points.
-        final: what is read once, after the last step.
-    """
-
-    window: list[Float[Array, ""]]
-    curve: list[Float[Array, ""]]
-    records: PyTree
-    final: PyTree
-
-
-class Run(NamedTuple):
-    """All that changes during a run.
-
-    Attributes:
-        kept: those leaves of the process's state and of its last `Step` that are ever read.
-        clock: the episodes done, or the steps done in this call of `advance`.
+        time: the episodes done, or the steps done in this call of `advance`.
         points: the points of the curve that are done.
         episode_steps: the steps in the current episode, if episodes are the unit.
     """
 
+    time: Int[Array, ""]
+    points: Int[Array, ""]
+    episode_steps: Int[Array, ""]
+
+
+class Run(NamedTuple):
+    """All that changes during a run. `kept` holds what `Carry` keeps of the process."""
+
     kept: list[Array]
-    window: list[Total]
-    curve: list[Series]
-    records: list[Series]
-    clock: Int[Array, ""] | None
-    points: Int[Array, ""] | None
-    episode_steps: Int[Array, ""] | None
+    tally: Tally
+    clock: Clock | None
 
 
 class Method(NamedTuple):
     """How the steps are taken. `fallback` is a sentence that says why not by generated code.
 
     The readings are normally part of the step. If they are `scored_apart`, the steps run from one
-    scored step to the next, and XLA computes the readings in between.
+    scored step to the next, and XLA computes the readings in between. Products of matrices take a
+    `block` of steps at once.
     """
 
     steps: Literal["generated", "products", "plain"]
     scored_apart: bool = False
     fallback: str = ""
+    block: int = 0
 
 
 class RunProgram:
@@ -100,26 +87,19 @@ class RunProgram:
         slots: int,
     ) -> None:
         self.constants, self.constant_axes, self.stream = constants, axes, stream
-        self.item, self.readings = process.item, reading.result
-        self.by_episodes, self._binned, self._slots = scoring.by_episodes, scoring.binned, slots
+        self.item, self.by_episodes = process.item, scoring.by_episodes
+        self._reading, self._slots = reading, slots
+        self._scores_start, self._binned = scoring.scores_start, scoring.binned
         self._per_episode = [each and not self.by_episodes for each in per_episode]
         self.counts_episodes = self.by_episodes or any(self._per_episode)
+        # A score of the last step alone is read at the finish, and needs no sum.
         self._sums = bool(per_episode) and (any(self._per_episode) or not scoring.only_at_end)
-        self.scored = self._sums or bool(slots and jax.tree.leaves(self.readings.records))
+        self.scored = self._sums or bool(slots and jax.tree.leaves(reading.result.records))
         # Where episodes end is known only inside the loop.
         self.can_score_apart = self.scored and not self.counts_episodes
-        self._scores_start, self._dtype = scoring.scores_start, constants.instance.problem.dtype
-        self._reading, self._carry = reading, Carry(process, reading, self.counts_episodes)
-        self.reads_last_step = self._carry.holds_more_than_state
-        if self.counts_episodes and process.stepping.result[1].ends_episode is None:
-            name = type(constants.instance.problem).__name__
-            raise InputError(f"{name} does not say where its episodes end. Count steps= instead.")
-        at_points = reading.select(lambda each: (each.curve, each.records))
-        if self._scores_start and self._carry.needs_a_step(at_points):
-            raise InputError(
-                "curve asks for step 0, but a metric or record reads the step's transition or the "
-                "state before it, and there is none yet. Begin the curve at 1."
-            )
+        self._carry = Carry(process, reading, self.counts_episodes)
+        self.reads_last_step = self._carry.needs_a_step(reading)
+        self._check_readable(process)
         self.cursor_axes, self.item_axes = None, all_of(self.item, 0)
         if stream and (own := axes.instance.stream):
             self.cursor_axes = stream.sampling.carry_axes(own, own.start)
@@ -166,55 +146,45 @@ class RunProgram:
 
         def steps(run: Run, start: ArrayLike, count: ArrayLike | None) -> Run:
             if blocks:
-                return self._by_products(blocks, chunk.run, run, items, start, count)
+                kept = self._carry.by_blocks(
+                    blocks, method.block, chunk.run, run.kept, items, start, count
+                )
+                return run._replace(kept=kept)
             options = {"generate": method.steps != "plain", "rematerialise": rematerialise}
             return loop.repeat(body, chunk, run, items, start=start, count=count, **options)[0]
 
         def to_next_stop(run: Run) -> Run:
-            assert chunk.stops and count is not None and run.clock is not None
-            stop = jnp.minimum(chunk.stops.next_stop(run.clock, run.points, self._binned), count)
-            after = steps(run, start + run.clock, stop - run.clock)
-            return self._score(chunk, after._replace(clock=stop))
+            assert chunk.stops and run.clock and count is not None
+            time, points, _ = run.clock
+            stop = jnp.minimum(chunk.stops.next_stop(time, points, self._binned), count)
+            after = steps(run, start + time, stop - time)
+            return self._score(chunk, after._replace(clock=run.clock._replace(time=stop)))
 
-        if self.scored and not self.by_episodes:
-            run = run._replace(clock=varying_alike(jnp.int32(0), run.clock))
-        if method.scored_apart and self.scored:
-            return lax.while_loop(lambda run: run.clock < count, to_next_stop, run)
+        if run.clock and not self.by_episodes:
+            run = run._replace(clock=run.clock._replace(time=0 * run.clock.time))
+        if method.scored_apart:
+            return lax.while_loop(lambda run: run.clock.time < count, to_next_stop, run)  # pyright: ignore
         return steps(run, start, count)
+
+    def clocks(self, clock: Clock | None, shape: Shape) -> Clock:
+        """The clocks of a batch, in arrays that broadcast to its `shape`."""
+        assert clock
+        return in_full_rank(clock, self.run_axes.clock, shape)
 
     def results(
         self, run: Run, finished: PyTree, scoring: Scoring, shape: Shape, library: ModuleType
     ) -> tuple[Readings, Bool[Array, "*batch"] | None]:
         """The readings of a batch, and which runs are unfinished, made with NumPy or JAX.
 
-        The arrays broadcast to the batch's `shape`. A point that a run did not reach holds NaN.
+        The arrays broadcast to the batch's `shape`.
         """
-        (final, window), run = jax.tree.map(
-            lambda x, axes: in_full_rank(x, axes, shape),
-            (finished, run._replace(kept=[])),
-            (self.finish_axes, self.run_axes._replace(kept=[])),
-        )
-        unfinished = run.clock < scoring.length if self.by_episodes else None
-        for total, _, terms in run.window:
-            count = float(scoring.last - scoring.first + 1)
-            if terms is not None:  # If no episode ends in the window, there is no score.
-                unfinished, count = terms == 0, terms.clip(1).astype(total.dtype)
-            window = [*window, total / count]
-
-        def at_points(series: Series) -> Array:
-            values = series.values[(slice(None),) * len(shape) + (slice(scoring.points),)]
-            along = (-1,) + (1,) * (values.ndim - len(shape) - 1)
-            if series.since and series.since.terms is None:
-                values = values / scoring.bin_sizes.astype(values.dtype).reshape(along)
-            if not (self.by_episodes and is_float(values)):
-                return values
-            reached = np.arange(scoring.points, dtype=np.int32).reshape((1,) * len(shape) + along)
-            done = run.points.reshape(run.points.shape + (1,) * len(along))
-            return library.where(reached < done, values, np.nan)
-
-        curve, records = ([at_points(x) for x in each] for each in (run.curve, run.records))
-        records = jax.tree.structure(self.readings.records).unflatten(records) if records else None
-        return Readings(window, curve, records, final), unfinished
+        final, last_scores = in_full_rank(finished, self.finish_axes, shape)
+        tally = in_full_rank(run.tally, self.run_axes.tally, shape)
+        clock = self.clocks(run.clock, shape) if self.by_episodes else None
+        curve, records = tally.at_points(scoring, clock and clock.points, len(shape), library)
+        records = jax.tree.structure(self._reading.result.records).unflatten(records)
+        unfinished = clock.time < scoring.length if clock else tally.lacks_episodes()
+        return Readings(last_scores or tally.means(scoring), curve, records, final), unfinished
 
     @functools.cached_property
     def learning(self) -> Program[tuple[Run, None]]:
@@ -225,46 +195,47 @@ class RunProgram:
 
         return Program(step, self.chunk, self.run, self.item)
 
+    def _check_readable(self, process: TracedProcess) -> None:
+        if self.counts_episodes and process.stepping.result[1].ends_episode is None:
+            name = type(self.constants.instance.problem).__name__
+            raise InputError(f"{name} does not say where its episodes end. Count steps= instead.")
+        at_points = self._reading.select(lambda each: (each.curve, each.records))
+        if self._scores_start and self._carry.needs_a_step(at_points):
+            raise InputError(
+                "curve asks for step 0, but a metric or record reads the step's transition or the "
+                "state before it, and there is none yet. Begin the curve at 1."
+            )
+
     def _start(self, constants: RunConstants) -> tuple[Run, PyTree]:
         """The run before its first step, and its stream's cursor."""
-
-        def series(like: PyTree, per_episode: bool = False) -> Series:
-            since = Total.zero(like, per_episode, self._dtype) if self._binned else None
-            return Series.empty(like, self._slots, since)
-
-        scores = list(zip(self.readings.window, self._per_episode)) if self._sums else []
-        zero, timed = np.int32(0), self.scored or self.by_episodes
-        run = Run(
-            kept=self._carry.start(constants),
-            window=[Total.zero(*each, self._dtype) for each in scores],
-            curve=[series(*each) for each in scores if self._slots],
-            records=[series(x) for x in jax.tree.leaves(self.readings.records) if self._slots],
-            clock=zero if timed else None,  # pyright: ignore[reportArgumentType]
-            points=zero if self.scored else None,  # pyright: ignore[reportArgumentType]
-            episode_steps=zero if self.by_episodes else None,  # pyright: ignore[reportArgumentType]
-        )
+        problem, stream = constants.instance.problem, constants.instance.stream
+        summed = self._per_episode if self._sums else []
+        tally = Tally.empty(self._reading.result, summed, self._slots, self._binned, problem.dtype)
+        clock = Clock(*[jnp.int32(0)] * 3) if self.scored or self.by_episodes else None
+        run = Run(self._carry.start(constants), tally, clock)
         if self._scores_start and self.scored:
-            run = self._tally(constants, run, False, True, False, True)
-        stream = constants.instance.stream
+            run = self._tallied(constants, run, Due(False, True, True, False))
         return varying_alike(run, constants), stream and stream.start
 
     def _step(self, chunk: ChunkConstants, run: Run, item: PyTree) -> tuple[Run, None]:
         def one_more(run: Run) -> Run:
-            kept, ended = self._carry.step(chunk.run, run.kept, item)
-            run = run._replace(kept=kept)
-            if run.clock is None:
-                return run
-            if run.episode_steps is None:
-                return self._score(chunk, run._replace(clock=run.clock + 1), True, ended)
-            steps = jnp.where(ended, 0, run.episode_steps + 1)
-            run = run._replace(clock=run.clock + ended.astype(jnp.int32), episode_steps=steps)
-            return self._score(chunk, run, ended, ended)
+            (kept, ended), clock = self._carry.step(chunk.run, run.kept, item), run.clock
+            if clock is None:
+                return run._replace(kept=kept)
+            if self.by_episodes:
+                steps = jnp.where(ended, 0, clock.episode_steps + 1)
+                clock = Clock(clock.time + ended.astype(jnp.int32), clock.points, steps)
+                return self._score(chunk, Run(kept, run.tally, clock), ended, ended)
+            return self._score(
+                chunk, Run(kept, run.tally, clock._replace(time=clock.time + 1)), True, ended
+            )
 
-        if run.episode_steps is None:
+        if not self.by_episodes:
             return one_more(run), None
-        assert chunk.stops and run.clock is not None
-        going = (run.clock < chunk.stops.episodes) & (run.episode_steps < chunk.stops.episode_limit)
-        return lax.cond(going, one_more, lambda run: run, run), None
+        assert chunk.stops and run.clock
+        time, _, steps = run.clock
+        is_going = (time < chunk.stops.episodes) & (steps < chunk.stops.episode_limit)
+        return lax.cond(is_going, one_more, lambda run: run, run), None
 
     def _score(
         self, chunk: ChunkConstants, run: Run, ticked: PyTree = True, ended: PyTree = None
@@ -272,85 +243,26 @@ class RunProgram:
         """Tally the readings if the clock has just `ticked` to a time that is scored."""
         if not self.scored:
             return run
-        stops = chunk.stops
-        assert stops and run.clock is not None and run.points is not None
-        in_window = ticked & (stops.first <= run.clock) & (run.clock <= stops.last)
-        at_point = ticked & (stops.next_point(run.points) == run.clock) if self._slots else False
-        for_points = ticked & (run.points < self._slots) if self._binned else at_point
-        return self._tally(chunk.run, run, in_window, at_point, ended, for_points)
+        assert chunk.stops and run.clock
+        stops, (time, points, _) = chunk.stops, run.clock
+        in_window = ticked & (stops.first <= time) & (time <= stops.last)
+        at_point = ticked & (stops.next_point(points) == time) if self._slots else False
+        in_bin = ticked & (points < self._slots) if self._binned else at_point
+        return self._tallied(chunk.run, run, Due(in_window, in_bin, at_point, ended))
 
-    def _tally(
-        self,
-        constants: RunConstants,
-        run: Run,
-        in_window: PyTree,
-        at_point: PyTree,
-        ended: PyTree,
-        for_points: PyTree,
-    ) -> Run:
+    def _tallied(self, constants: RunConstants, run: Run, due: Due) -> Run:
         def read(part: Callable[[Readings], PyTree]) -> PyTree:
             return self._reading.select(part)(constants, self._carry.expand(run.kept))
 
-        def add_scores(window: list[Total], curve: list[Series]) -> PyTree:
-            scores, shown = read(lambda each: (each.window, each.curve if curve else []))
-            counts = [ended if each else True for each in self._per_episode]
-            return (
-                [x.plus(score, in_window & due) for x, score, due in zip(window, scores, counts)],
-                [
-                    x.after(value, due, at_point, run.points)
-                    for x, value, due in zip(curve, shown, counts)
-                ],  # pyright: ignore[reportArgumentType]
-            )
-
-        def add_records(records: list[Series]) -> list[Series]:
-            values = jax.tree.leaves(read(lambda each: each.records))
-            return [x.after(value, True, at_point, run.points) for x, value in zip(records, values)]  # pyright: ignore[reportArgumentType]
-
-        window, curve, records = run.window, run.curve, run.records
-        if window:
-            window, curve = lax.cond(
-                in_window | for_points, add_scores, lambda *x: x, window, curve
-            )
-        if records:
-            records = lax.cond(for_points, add_records, lambda same: same, records)
-        points = run.points + jnp.asarray(at_point, jnp.int32)
-        return run._replace(window=window, curve=curve, records=records, points=points)
+        assert run.clock
+        tally = run.tally.after(read, due, run.clock.points)
+        points = run.clock.points + jnp.asarray(due.at_point, jnp.int32)
+        return Run(run.kept, tally, run.clock._replace(points=points))
 
     def _finish(self, constants: RunConstants, kept: list[Array]) -> tuple[PyTree, list[Array]]:
         """The final readings, and the scores too if the window is the last step alone."""
         last = self._reading.select(lambda each: (each.final, [] if self._sums else each.window))
         return last(constants, self._carry.expand(kept))
-
-    def _by_products(
-        self,
-        blocks: Program,
-        constants: RunConstants,
-        run: Run,
-        items: PyTree,
-        start: ArrayLike,
-        count: ArrayLike | None,
-    ) -> Run:
-        size = blocks.jaxpr.in_avals[-2].shape[0]  # pyright: ignore[reportAttributeAccessIssue]
-        length = len(jax.tree.leaves(items)[0])
-        total = length if count is None else count
-
-        def sliced(first: Array) -> PyTree:
-            return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), items)
-
-        def gathered(first: Array) -> PyTree:
-            """This is slower, but it can reach past the end."""
-            at = first + jnp.arange(size, dtype=jnp.int32)
-            return jax.tree.map(lambda x: jnp.take(x, at, 0, mode="clip"), items)
-
-        def block(number: Array, kept: list[Array]) -> list[Array]:
-            done = jnp.int32(number) * size
-            fits = start + done + size <= length
-            rows = lax.cond(fits, sliced if size <= length else gathered, gathered, start + done)
-            return self._carry.step_block(
-                blocks, constants, kept, rows, jnp.minimum(total - done, size)
-            )
-
-        return run._replace(kept=lax.fori_loop(total * 0, -(-total // size), block, run.kept))
 
 
 def form_of(scoring: Scoring, per_episode: Sequence[bool], slots: int) -> Hashable:

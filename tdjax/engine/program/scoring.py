@@ -29,8 +29,8 @@ class Stops(NamedTuple):
     first: Int[ArrayLike, ""]
     last: Int[ArrayLike, ""]
     curve: Int[ArrayLike, " point+1"] | tuple[Int[ArrayLike, ""], Int[ArrayLike, ""]]
-    episodes: Int[ArrayLike, ""] | None
-    episode_limit: Int[ArrayLike, ""] | None
+    episodes: Int[ArrayLike, ""]
+    episode_limit: Int[ArrayLike, ""]
 
     def next_point(self, points_done: Int[Array, ""]) -> Int[Array, ""]:
         if isinstance(self.curve, tuple):  # Both terms may wrap around, and then do so alike.
@@ -96,7 +96,7 @@ class Scoring(NamedTuple):
         """About what share of the steps or episodes is scored."""
         return 1 if self.binned else min(1, (self.last - self.first + self.points) / self.length)
 
-    def stops(self, done: ArrayLike = 0) -> Stops:
+    def stops(self, done: ArrayLike) -> Stops:
         """The stops that follow step `done`. Those among episodes stay where they are."""
         done = 0 if self.by_episodes else done
 
@@ -106,9 +106,9 @@ class Scoring(NamedTuple):
         curve = relative(np.append(self.curve, self.length + 1))
         if self.every:
             curve = (done + np.zeros((), np.int64)).astype(np.int32), np.int32(self.every)  # pyright: ignore
-        limits = (
-            map(np.int32, (self.length, self.episode_limit)) if self.by_episodes else [None] * 2
-        )  # pyright: ignore[reportArgumentType]
+        limits = np.array(
+            [self.length, self.episode_limit] if self.by_episodes else [0, 0], np.int32
+        )
         return Stops(relative(self.first), relative(self.last), curve, *limits)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from tdjax.core.errors import InputError
-from tdjax.engine.program.run_program import Readings
+from tdjax.engine.program.tally import Readings
 from tdjax.engine.specify.grid import check_names_are_free
 from tdjax.engine.trace.traced_sweep import TracedSweep
 from tdjax.numerics.precision import is_float

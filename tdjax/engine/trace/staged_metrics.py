@@ -6,15 +6,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from tdjax.core.errors import InputError
-from tdjax.core.learner import Estimate, arrays_of
+from tdjax.core.learner import Estimate, arrays_of, has_overflow
 from tdjax.core.problem import Metric, NamedMetric, call_metric
 from tdjax.core.process import Step
 from tdjax.engine.program.batch import all_of
-from tdjax.engine.program.records import OwnStep, recorded
-from tdjax.engine.program.run_program import Readings
+from tdjax.engine.program.records import as_users_see, recorded
+from tdjax.engine.program.tally import Readings
 from tdjax.engine.program.traced_process import ProblemInstance
 from tdjax.engine.specify.spec import SweepSpec
-from tdjax.numerics.precision import has_overflowed, is_float
 from tdjax.shortcuts.base import own_states
 from tdjax.system.states import named_leaves
 from tdjax.tracing.program import Program, replay
@@ -42,7 +41,7 @@ class StagedMetrics:
             (estimate, step), (seed, problem, _, weights) = thaw((estimate, step)), instance
 
             def number(function: Metric) -> Array:
-                score = call_metric(function, estimate, problem.truth(seed), OwnStep(*step))
+                score = call_metric(function, estimate, problem.truth(seed), as_users_see(step))
                 return jnp.asarray(_one_number(score), problem.dtype)
 
             window, curve, records = [], [], {}
@@ -52,14 +51,8 @@ class StagedMetrics:
                 curve.append(number(smooth) if smooth else window[-1])
             for name, function in spec.records.items():
                 records |= named_leaves(recorded(function, step), name)
-            arrays = arrays_of(own_states(estimate))
-            learned = (
-                [arrays["weights"]] if "weights" in arrays else filter(is_float, arrays.values())
-            )
-            diverged = problem.blew_up(estimate, weights, seed, step)
-            for each in learned:
-                diverged |= has_overflowed(jnp.asarray(each))
-            return Readings(window, curve, records, (arrays, diverged))
+            diverged = problem.blew_up(estimate, weights, seed, step) | has_overflow(estimate)
+            return Readings(window, curve, records, (arrays_of(own_states(estimate)), diverged))
 
         program = self.program = Program(read, estimate, step, instance)
         found = program.varies_over((all_of((estimate, step), 1), all_of(instance, 0)))

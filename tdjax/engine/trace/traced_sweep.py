@@ -17,7 +17,8 @@ from tdjax.core.learner import Estimate, Learner, is_estimate
 from tdjax.core.problem import Problem
 from tdjax.core.process import Step
 from tdjax.engine.program.batch import Shape, bit
-from tdjax.engine.program.run_program import Readings, RunProgram, form_of
+from tdjax.engine.program.run_program import RunProgram, form_of
+from tdjax.engine.program.tally import Readings
 from tdjax.engine.program.traced_process import ProblemInstance, RunConstants, TracedProcess
 from tdjax.engine.specify.makers import arrays_in_any_field
 from tdjax.engine.specify.spec import SweepSpec

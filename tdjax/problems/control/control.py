@@ -25,9 +25,10 @@ from tdjax.core.requirements import (
 )
 from tdjax.core.sizes import check_num_features
 from tdjax.core.sparse import Sparse
+from tdjax.engine.divergence import where_diverged
 from tdjax.engine.program.scoring import Scoring
 from tdjax.engine.program.traced_process import ProblemInstance
-from tdjax.engine.single_run import Outcome, run_once, where_diverged
+from tdjax.engine.single_run import Outcome, run_once
 from tdjax.engine.specify.spec import EPISODE_LIMIT
 from tdjax.features.base import FeatureMap
 from tdjax.features.concatenate import Concatenate
@@ -335,14 +336,14 @@ def _is_random(feature_map: FeatureMap) -> bool:
 
 
 def _warn_if_failed(learner: str, outcome: Outcome, limit: int) -> None:
-    (_, _, estimate, blew_up), earned = outcome[:2]
+    (_, _, estimate, diverged), earned = outcome[:2]
     assert estimate is not None
-    if found := where_diverged(outcome):
+    if diverged and (found := where_diverged(outcome)):
         message = (
             f"{learner} diverged: {found[1]} at step {found[0]:,}. Try a smaller step size or lam, "
             "or smaller features."
         )
-    elif blew_up or not np.isfinite(getattr(estimate, "weights", 0)).all():
+    elif diverged:
         message = (
             f"{learner} diverged: its values are far larger than any return. Try a smaller step "
             "size or lam, or smaller features."
