@@ -55,7 +55,13 @@ def initial_state(
     """Call `init`, which in a user's learner may lack the optional arguments."""
     named = _parameters(getattr(type(learner), "init", None) or learner.init)
     options: dict[str, PyTree] = {n: x for n, x in (("dtype", dtype), ("key", key)) if n in named}
-    options |= {} if weights is None else {"weights": weights}
+    if weights is not None:
+        options["weights"] = weights
+        if "weights" not in named and "**" not in str(inspect.signature(learner.init)):
+            raise InputError(
+                f"This run starts from given weights, which {type(learner).__name__}.init does not "
+                "take. Add the argument weights=None to it."
+            )
 
     def init() -> State:
         state = learner.init(num_features, **options)

@@ -85,8 +85,13 @@ def sparse_form_of(learner: object) -> SparseForm | None:
         return None
     for kind in type(learner).__mro__:
         if "sparse_form" in vars(kind) and (form := getattr(learner, "sparse_form")()):  # noqa: B009
-            if not isinstance(form, SparseForm):
-                raise InputError(f"{kind.__name__}.sparse_form must return a td.SparseForm.")
+            if not (
+                isinstance(form, SparseForm) and all(x is None or callable(x) for x in form[:2])
+            ):
+                raise InputError(
+                    f"{kind.__name__}.sparse_form must return a td.SparseForm, whose trace and "
+                    "weights are functions of the state, as in trace=lambda state: state.trace."
+                )
             return form
         if _METHODS_OF_A_RULE & vars(kind).keys():
             break

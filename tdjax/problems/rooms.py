@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from tdjax.core.checks import check_count, check_flag
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, Learner, is_linear, values_of
-from tdjax.core.problem import BLOW_UP, Metric, Problem, Stream, Weights
+from tdjax.core.problem import BLOW_UP, Metric, Problem, Stream, Weights, exceeds_bound
 from tdjax.core.process import Process, Step
 from tdjax.core.random import Seed
 from tdjax.core.requirements import refuse_off_policy
@@ -38,7 +38,9 @@ class RoomsStep(NamedTuple):
 
 def weighted_rms(estimate: Estimate, rooms: "Rooms") -> Float[Array, ""]:
     """The mean over the predictions of their RMS errors, weighted by the behaviour's visits."""
-    if estimate.weights.shape != (wanted := (PREDICTIONS, rooms.num_features)):
+    if is_linear(estimate) and estimate.weights.shape != (
+        wanted := (PREDICTIONS, rooms.num_features)
+    ):
         raise InputError(
             f"The weights have shape {estimate.weights.shape}. Give one row for each prediction of "
             f"Rooms: {wanted}."
@@ -53,8 +55,12 @@ def weighted_rms(estimate: Estimate, rooms: "Rooms") -> Float[Array, ""]:
         jnp.asarray(each, rooms.dtype)
         for each in (grid().features, grid().values, _state_weights(rooms.high_variance))
     )
-    errors = jax.vmap(lambda each: values_of(each, features))(estimate) - values
+    errors = _values(estimate, features) - values
     return jnp.sqrt((shares * errors**2).sum(1)).mean()
+
+
+def _values(estimate: Estimate, features: Array) -> Float[Array, "prediction state"]:
+    return eqx.filter_vmap(lambda each: values_of(each, features))(estimate)
 
 
 class Rooms(Problem):
@@ -122,6 +128,10 @@ class Rooms(Problem):
     ) -> Bool[Array, ""]:
         # The features are 0 or 1 and no true value is above 1, so the weights can be judged alone.
         largest = 1 if weights is None else jnp.maximum(1, jnp.abs(weights).max())
+        if not is_linear(estimate):
+            return exceeds_bound(
+                _values(estimate, jnp.asarray(grid().features, self.dtype)), jnp.asarray(largest)
+            )
         return jnp.abs(estimate.weights).max() > BLOW_UP * largest
 
 

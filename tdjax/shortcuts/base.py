@@ -7,8 +7,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate
 from tdjax.core.requirements import SparseForm, sparse_form_of
 from tdjax.core.transition import Transition
@@ -21,11 +23,6 @@ class Places:
     """Some leaves of a state, by their positions among all its leaves."""
 
     positions: tuple[int, ...]
-
-    @classmethod
-    def of(cls, state: PyTree, select: Callable[[PyTree], PyTree]) -> "Places":
-        structure = jax.tree.structure(state)
-        return cls(tuple(jax.tree.leaves(select(structure.unflatten(range(structure.num_leaves))))))
 
     def get(self, state: PyTree, is_leaf: Callable[[object], bool] | None = None) -> list[Any]:
         leaves = jax.tree.leaves(state, is_leaf)
@@ -115,6 +112,18 @@ class Shortcut(StandIn):
     @abc.abstractmethod
     def hold(self, inner: PyTree) -> PyTree:
         """What it keeps of the learner's own state."""
+
+    def vectors(self, state: PyTree, select: Callable[[PyTree], PyTree]) -> Places:
+        """Where the vectors are that a function from the learner's sparse form selects."""
+        leaves, structure = jax.tree.flatten(state)
+        chosen = jax.tree.leaves(select(structure.unflatten(range(len(leaves)))))
+        wanted = self.transition.features.shape  # pyright: ignore[reportAttributeAccessIssue]
+        if not all(isinstance(n, int) and np.shape(leaves[n]) == wanted for n in chosen):
+            raise InputError(
+                f"{type(self.learner).__name__}.sparse_form must select parts of the state as they "
+                f"are, and each must have one entry for each feature: {wanted}."
+            )
+        return Places(tuple(chosen))
 
     def init(self, num_features: int, **options: Array) -> ShortcutState:
         return ShortcutState(self.hold(self.learner.init(num_features, **options)))

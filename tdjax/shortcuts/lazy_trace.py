@@ -113,7 +113,9 @@ class LazyTrace(Shortcut):
     def hold(self, inner: PyTree) -> LazyState:
         weights, trace = self.form.weights, self.form.trace
         assert weights and trace
-        return LazyState.of(inner, Places.of(inner, lambda state: (weights(state), trace(state))))
+        return LazyState.of(
+            inner, self.vectors(inner, lambda state: (weights(state), trace(state)))
+        )
 
     def step(self, held: ShortcutState, transition: Transition) -> ShortcutState:
         state: LazyState = held._kept

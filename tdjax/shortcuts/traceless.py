@@ -43,7 +43,7 @@ class Traceless(Shortcut):
 
     def hold(self, inner: PyTree) -> TracelessState:
         assert self.form.trace
-        state = TracelessState(inner, Places.of(inner, self.form.trace), [], jnp.array(False))
+        state = TracelessState(inner, self.vectors(inner, self.form.trace), [], jnp.array(False))
         latest = jax.eval_shape(
             lambda t: self.step(ShortcutState(state), t)._kept.latest, self.transition
         )

@@ -39,3 +39,34 @@ def test_the_step_of_an_overflow_is_that_of_the_closed_form(size):
 def test_debug_nans_raises_as_it_does_for_scan():
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="nan"):
         td.fit(Normalised(), with_a_zero_at(1, steps=3))
+
+
+def test_control_names_the_step_and_the_field_too():
+    cliff, learner = td.Control(td.CliffWalking(), td.features.OneHot(48)), td.TD(0.9, alpha=1e30)
+    with pytest.warns(td.TdjaxWarning, match=r"state\.weights stopped being finite") as caught:
+        cliff.run(learner, 100)
+    record = {"finite": lambda step: jnp.isfinite(step.state.weights).all()}
+    options = {"steps": 100, "metric": "reward", "curve": range(1, 101), "record": record}
+    first = int(td.sweep(lambda: learner, {}, cliff, **options)["finite"][0].argmin("step")) + 1
+    assert f"at step {first}." in str(caught[0].message)
+
+
+class RareJackpots(td.Stream):
+    def take(self, cursor, steps):
+        ones, numbers = jnp.ones((steps, 1)), cursor + 1 + jnp.arange(steps)
+        reward = jnp.where(numbers % 500 == 0, 1e9, 1.0)
+        return cursor + steps, td.Transition(ones, reward, ones, 0.5)
+
+
+class Lottery(td.Problem):
+    num_features = 1
+
+    def stream(self, seed):
+        return RareJackpots(0)
+
+
+def test_a_problem_of_ones_own_flags_huge_weights_by_all_its_rewards():
+    # Each step multiplies the error by 1 − α/2, so α = 4.1 diverges, but stays finite.
+    result = td.sweep(td.TD, {"alpha": [0.5, 4.1]}, Lottery(), steps=1000)
+    assert result["diverged"].values.ravel().tolist() == [False, True]
+    assert 1e8 < abs(result["weights"]).min() < abs(result["weights"]).max() < 1e30

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, stream, trees_close
+from helpers import Compiles, close, stream, trees_close
 
 import tdjax as td
 
@@ -85,3 +85,21 @@ def test_control_takes_a_network():
     estimate, observation = car.run(NeuralTD(0.01), 50)[0], jnp.array([-0.5, 0.01])
     blocks = jnp.kron(jnp.eye(3), car.feature_map(observation))
     close(car.policy(estimate).action_values(observation), estimate.value(blocks))
+
+
+def test_a_network_learns_the_predictions_of_rooms():
+    result = td.sweep(NeuralTD, {"alpha": [0, 0.01, 1e30]}, td.Rooms(), steps=500)
+    still, learned, diverged = result["error"].values.ravel()
+    assert learned < still < diverged == np.inf
+
+
+def test_a_network_with_a_fresh_activation_compiles_nothing_new():
+    td.run(NeuralTD(0.1), stream(episodic=False))
+    with Compiles() as second:
+        td.run(NeuralTD(0.02), stream(episodic=False))
+    assert second.count == 0
+
+
+def test_a_problem_with_first_weights_needs_an_init_that_takes_them():
+    with pytest.raises(td.InputError, match="Add the argument weights=None"):
+        td.sweep(NeuralTD, {"alpha": [0.1]}, td.Baird(), steps=5)

@@ -170,3 +170,16 @@ def test_under_jit_the_first_step_at_lam_0_uses_an_earlier_trace():
     learner = td.TD(0, alpha=0.1)
     found = jax.jit(lambda state: td.run(learner, data, state))(state)
     close(found.weights, td.run(learner, densely(data), state).weights, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("trace", "message"),
+    [("z", "are functions of the state"), (lambda s: s.decay, "one entry for each feature")],
+)
+def test_a_form_that_names_no_trace_is_refused(trace, message):
+    class Mistaken(Declares):
+        def sparse_form(self):
+            return td.SparseForm(trace, lambda s: s.theta)
+
+    with pytest.raises(td.InputError, match=message):
+        td.fit(Mistaken(0.5), sparse_stream(20))
