@@ -60,8 +60,7 @@ class Sparse(eqx.Module):
 
     @property
     def _values(self) -> Array:
-        assert self.values is not None, "call astype first"
-        return self.values
+        return jnp.where(self.indices < 0, 0.0, 1.0) if self.values is None else self.values
 
     def __mul__(self, scale: Any) -> "Sparse":
         """Scale by a number, or by one for each step with a last axis of size 1."""
@@ -85,10 +84,12 @@ class Sparse(eqx.Module):
         return -1 * self + other
 
     def __matmul__(self, other: Any) -> Float[Array, "*steps"]:
+        is_entry = self.indices >= 0
         if is_sparse(other):
-            shared = self.indices[:, None] == other.indices[None]
+            shared = is_entry[:, None] & (self.indices[:, None] == other.indices[None])
             return jnp.where(shared, jnp.outer(self._values, other._values), 0).sum()
-        return (self._values * other[self.indices]).sum(-1)
+        found = jnp.asarray(other).at[self.indices].get(mode="clip", wrap_negative_indices=False)
+        return jnp.where(is_entry, self._values * found, 0).sum(-1)
 
 
 Features = Float[ArrayLike, "*steps feature"] | Sparse

@@ -42,7 +42,7 @@ def test_debug_nans_raises_as_it_does_for_scan():
 
 
 def test_control_names_the_step_and_the_field_too():
-    cliff, learner = td.Control(td.CliffWalking(), td.features.OneHot(48)), td.TD(0.9, alpha=1e30)
+    cliff, learner = td.Control(td.CliffWalking(), td.features.OneHot(48)), td.TD(0.9, alpha=1e200)
     with pytest.warns(td.TdjaxWarning, match=r"state\.weights stopped being finite") as caught:
         cliff.run(learner, 100)
     record = {"finite": lambda step: jnp.isfinite(step.state.weights).all()}

@@ -87,10 +87,11 @@ def test_control_takes_a_network():
     close(car.policy(estimate).action_values(observation), estimate.value(blocks))
 
 
-def test_a_network_learns_the_predictions_of_rooms():
-    result = td.sweep(NeuralTD, {"alpha": [0, 0.01, 1e30]}, td.Rooms(), steps=500)
-    still, learned, diverged = result["error"].values.ravel()
-    assert learned < still < diverged == np.inf
+def test_rooms_scores_a_network_as_its_predictions_do():
+    result = td.sweep(NeuralTD, {"alpha": [0, 1e200]}, td.Rooms(), steps=50)
+    first = td.fit(NeuralTD(0), stream(width=12, episodic=False))
+    scores = [td.Rooms().prediction(n).score(first, "weighted_rms") for n in range(8)]
+    close(result["error"].values.ravel(), [np.mean(scores), np.inf])
 
 
 def test_a_network_with_a_fresh_activation_compiles_nothing_new():

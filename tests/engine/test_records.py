@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, rows, stream
+from helpers import close, densely, rows, sparse_stream, stream
 
 import tdjax as td
 from tdjax.engine.execute.prepared import PreparedSweep
@@ -133,3 +133,17 @@ def test_a_record_too_large_for_memory_is_refused_first():
 def test_a_bad_request_is_refused(options, message):
     with pytest.raises(td.InputError, match=message):
         td.sweep(lambda: LEARNER, {}, DATA, **options)
+
+
+@pytest.mark.parametrize("values", [None, np.full((20, 6), 2.0)], ids=["binary", "with values"])
+def test_a_record_can_multiply_sparse_features_as_they_were_given(values):
+    data = sparse_stream(20)
+    indices = np.where(np.arange(6) < 4, data.features.indices, -1)
+    data = data._replace(features=td.Sparse(indices, 600, values))
+    sparse, dense = (
+        td.record(
+            LEARNER, x, lambda s: s.transition.features @ s.before.weights, weights=np.ones(600)
+        )
+        for x in (data, densely(data))
+    )
+    close(sparse[1], dense[1])
