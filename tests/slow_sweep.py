@@ -2,8 +2,10 @@
 
 A learner is a class with `weights` and `step`. A source is a function of (learner, seed, setting)
 that yields the steps of one run. It is given the learner because in control the learner acts.
+Where a metric or a record reads a state, it gets a copy of the learner.
 """
 
+import copy
 import itertools
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -19,6 +21,7 @@ class Step(NamedTuple):
     rho: float
     last: bool  # The trace ends here.
     ends_episode: bool
+    interest: float
 
 
 class TD:
@@ -35,6 +38,21 @@ class TD:
         self.trace = replaced if self.replacing else old + t.features
         self.weights = self.weights + self.alpha * error * self.trace
         self.decay = 0 if t.last else t.discount * self.lam * t.rho
+
+
+class EmphaticTD(TD):
+    def __init__(self, weights, lam, alpha):
+        super().__init__(weights, lam, alpha)
+        self.inherited = 0.0
+
+    def step(self, t):
+        follow_on = self.inherited + t.interest
+        emphasis = self.lam * t.interest + (1 - self.lam) * follow_on
+        error = t.reward + (t.discount * t.next_features - t.features) @ self.weights
+        self.trace = self.decay * self.trace + emphasis * t.features
+        self.weights = self.weights + self.alpha * t.rho * error * self.trace
+        carried = 0 if t.last else t.discount * t.rho
+        self.decay, self.inherited = carried * self.lam, carried * follow_on
 
 
 class TrueOnlineTD:
@@ -83,6 +101,77 @@ class WithTarget:
             self.target = self.weights
 
 
+class Jittered:
+    """TD(0) whose step size is scaled by the next of the random numbers in `noise`."""
+
+    def __init__(self, weights, noise, alpha):
+        self.weights, self.noise, self.alpha = weights, noise, alpha
+
+    def step(self, t):
+        error = t.reward + (t.discount * t.next_features - t.features) @ self.weights
+        self.weights = self.weights + self.alpha * self.noise[0] * error * t.features
+        self.noise = self.noise[1:]
+
+
+class Passing:
+    """A wrapper that changes nothing. `make` gives the inner learner from its first weights."""
+
+    def __init__(self, make, weights, noise):
+        self.inner = make(weights)
+
+    def step(self, t):
+        self.inner.step(t)
+
+    @property
+    def weights(self):
+        return self.inner.weights
+
+
+class RandomStart(Passing):
+    def __init__(self, make, weights, noise):
+        self.inner = make(weights + noise[0] * np.sin(np.arange(len(weights))))
+
+
+class Centering(Passing):
+    mean = 0.0
+
+    def step(self, t):
+        self.inner.step(t._replace(reward=t.reward - self.mean))
+        self.mean += 0.1 * (t.reward - self.mean)
+
+
+class Peeking(Passing):
+    def step(self, t):
+        self.inner.step(t._replace(reward=t.reward - 0.1 * t.features @ self.inner.weights))
+
+
+class Shrinking(Passing):
+    def step(self, t):
+        self.inner.step(t)
+        self.inner.weights = self.weights * np.where(np.arange(len(self.weights)) == 2, 0.9, 1)
+
+
+class Averaging:
+    def __init__(self, make, weights, noise):
+        self.inner, self.weights = make(weights), weights
+
+    def step(self, t):
+        self.inner.step(t)
+        self.weights = (self.weights + self.inner.weights) / 2
+
+
+def fixed_policy(draws, move, features, *, policy, behavior, discount, limit):
+    """The steps of a simulation from state 0. `draws` yields one uniform number at a time."""
+    state, length = 0, 0
+    for draw in draws:
+        action = np.searchsorted(np.cumsum(behavior), draw)
+        (reached, reward, terminated, interest), length = move(state, action), length + 1
+        ended, rho = bool(terminated or length == limit), policy[action] / behavior[action]
+        here, there = features(state), features(reached)
+        yield Step(here, reward, there, 0 if terminated else discount, rho, ended, ended, interest)
+        state, length = (0, 0) if ended else (reached, length)
+
+
 def epsilon_greedy(learner, draws, move, features, actions, *, target, epsilon, discount, limit):
     """The steps of control from state 0. `draws` yields two uniform numbers at a time."""
 
@@ -97,7 +186,7 @@ def epsilon_greedy(learner, draws, move, features, actions, *, target, epsilon, 
 
     state, length, action = 0, 0, choose(0, *next(draws))[0]
     for pair in draws:
-        (reached, reward, terminated), length = move(state, action), length + 1
+        (reached, reward, terminated, interest), length = move(state, action), length + 1
         following, best = choose(reached, *pair)
         greedy = np.isin(range(actions), best) / len(best)
         policy = {
@@ -113,29 +202,37 @@ def epsilon_greedy(learner, draws, move, features, actions, *, target, epsilon, 
         state, length, action = (
             (0, 0, choose(0, *pair)[0]) if ended else (reached, length, following)
         )
-        yield Step(here, reward, there, 0 if terminated else discount, 1, last, ended)
+        yield Step(here, reward, there, 0 if terminated else discount, 1, last, ended, interest)
 
 
 def moments_of(learner, steps, length, episode_limit):
     """What can be scored at the start and after each step, or each episode if there is a limit."""
     now = {"reward": 0.0, "recent": 0.0, "return": np.nan, "length": np.nan, "ended": False}
-    moments, total, duration = [now | {"weights": learner.weights}], 0.0, 0
+    state, total, duration = copy.deepcopy(learner), 0.0, 0
+    moments = [now | {"step": SimpleNamespace(number=0, state=state)}]
     for number, step in enumerate(steps, 1):
         learner.step(step)
+        before, state = state, copy.deepcopy(learner)
         total, duration = total + step.reward, duration + 1
         now |= {"reward": step.reward, "ended": step.ends_episode}
         now["recent"] += (step.reward - now["recent"]) / min(number, 200)
+        now["step"] = SimpleNamespace(number=number, before=before, transition=step, state=state)
         if step.ends_episode:
             now["return"], now["length"], total, duration = total, duration, 0.0, 0
         if episode_limit is None or step.ends_episode:
-            moments.append(now | {"weights": learner.weights})
+            moments.append(dict(now))
         if len(moments) > length or duration == episode_limit:
             return moments
     raise AssertionError("The source ran out of steps.")
 
 
-def one_run(learner, steps, setting, *, length, episode_limit, window, curve, metrics):
-    """`metrics` maps a name to its goal, and to a function of (estimate, setting) or None."""
+def one_run(
+    learner, steps, setting, *, length, episode_limit, window, curve, binned, metrics, records
+):
+    """`metrics` maps a name to its goal, and to a function of (estimate, setting, step) or None.
+
+    `records` maps a name to a function of the step.
+    """
     moments, by_episodes = moments_of(learner, steps, length, episode_limit), bool(episode_limit)
     if not isinstance(window, tuple):
         window = (length - max(1, round((window or 0) * length)) + 1, length)
@@ -146,20 +243,35 @@ def one_run(learner, steps, setting, *, length, episode_limit, window, curve, me
     elif {"return", "length"} & {*metrics}:
         found["unfinished"] = not any(each["ended"] for each in inside)
 
-    def score(name, moment, on_curve=False):
+    # The moments behind each point of the curve. A point that was never reached has none.
+    bins = [
+        moments[previous + 1 if binned and point else point : point + 1] * (point < len(moments))
+        for previous, point in zip((0, *curve), curve)
+    ]
+
+    def score(name, moment, smoothed):
         if function := metrics[name][1]:
-            return function(SimpleNamespace(weights=moment["weights"]), setting)
+            weights = moment["step"].state.weights
+            return function(
+                SimpleNamespace(weights=weights, value=weights.dot), setting, moment["step"]
+            )
         if name == "reward" and by_episodes:
             return moment["return"] / moment["length"]
-        return moment["recent" if name == "reward" and on_curve else name]
+        return moment["recent" if name == "reward" and smoothed else name]
+
+    def mean_score(name, moments, only_ends, smoothed=False):
+        scores = [score(name, each, smoothed) for each in moments if each["ended"] or not only_ends]
+        return np.mean(scores) if scores else np.nan
 
     for name, (goal, _) in metrics.items():
         worst, per_episode = -np.inf if goal == "max" else np.inf, name in ("return", "length")
         void = found["diverged"] or ((by_episodes or per_episode) and found["unfinished"])
-        scores = [score(name, each) for each in inside if each["ended"] or not per_episode]
-        found[name] = worst if void else np.mean(scores)
-        points = [score(name, moments[x], True) if x < len(moments) else np.nan for x in curve]
+        found[name] = worst if void else mean_score(name, inside, per_episode)
+        points = [mean_score(name, each, per_episode and binned, not binned) for each in bins]
         found[f"{name}_curve"] = np.where(np.isfinite(points), points, worst)
+    for name, read in records.items():
+        points = [np.mean([read(x["step"]) for x in each], 0) if each else np.nan for each in bins]
+        found[name] = np.array(np.broadcast_arrays(*points))
     return found
 
 
@@ -167,7 +279,7 @@ def slow_sweep(make, settings, source, seeds, weights, **scoring):
     """For each setting and each seed, the variables of its run."""
     runs = {}
     for (number, setting), seed in itertools.product(enumerate(settings), seeds):
-        learner = make(weights, setting)
+        learner = make(weights, setting, seed)
         with np.errstate(all="ignore"):
             runs[number, seed] = one_run(
                 learner, source(learner, seed, setting), setting, **scoring
