@@ -210,7 +210,7 @@ def _on_host(
         start = jax.tree.map(_copy, kept[0]) if kept else driver.start(constants)
         position = advanced(start, steps)
         state = ending(driver.finish(constants, position)[0]).state
-        kept[:] = [position] if keep(state) else kept
+        kept[:] = [position] if keep(state) and steps % (method.block or 1) == 0 else kept
         return state
 
     end = advanced(driver.start(constants))

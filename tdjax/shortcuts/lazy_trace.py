@@ -16,6 +16,7 @@ The learner's own `step` is run on the active features, and on one more that sta
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, DTypeLike, Float, Int, PyTree
@@ -100,11 +101,15 @@ class LazyState(NamedTuple):
 
     def read(self, indices: Int[Array, "*shape"]) -> tuple[Array, Array]:
         """The weights and the traces of some features, as they are now."""
+        return self._replace(inner=None)._read(*self.vectors.get(self.inner), indices)
+
+    @jax.jit  # JAX then traces it once, and not at every use.
+    def _read(self, weights: Array, trace: Array, indices: Array) -> tuple[Array, Array]:
         step, bits = _at(self.updated_at, indices), self.block_steps.bit_length() - 1
         block = step >> bits
         later = self.between_blocks.at(block).then(self.current_block)
         change = self.within_block.at(step).then(later.only_if(block < self.clock >> bits))
-        return change.applied(*(_at(each, indices) for each in self.vectors.get(self.inner)))
+        return change.applied(_at(weights, indices), _at(trace, indices))
 
 
 class LazyTrace(Shortcut):
@@ -153,7 +158,11 @@ class LazyTrace(Shortcut):
             current_block=state.current_block.then(change),
         )
         is_due = state.clock & (block - 1) == 0
-        return ShortcutState(lax.cond(is_due, _in_new_block, lambda state: state, state))
+        # The rest of the learner's state stays out of it, as it need not be made of arrays.
+        bare = state._replace(inner=vectors_of(state.inner), vectors=Places((0, 1)))
+        bare = _in_new_block_if(is_due, bare)
+        inner = with_vectors(state.inner, bare.inner)
+        return ShortcutState(bare._replace(inner=inner, vectors=state.vectors))
 
 
 def _block_steps(num_features: int) -> int:
@@ -167,6 +176,11 @@ def _extended(table: Change, first: Array, count: int, newest: Array, change: Ch
     old = Change(*(lax.dynamic_slice_in_dim(each, first, count, **options) for each in table))
     new = old.then(change).only_if(first + jnp.arange(count, dtype=jnp.int32) < newest)
     return Change(*(lax.dynamic_update_slice_in_dim(*x, first, **options) for x in zip(table, new)))
+
+
+@jax.jit
+def _in_new_block_if(is_due: Array, state: LazyState) -> LazyState:
+    return lax.cond(is_due, _in_new_block, lambda state: state, state)
 
 
 def _in_new_block(state: LazyState) -> LazyState:

@@ -70,3 +70,10 @@ def test_a_problem_of_ones_own_flags_huge_weights_by_all_its_rewards():
     result = td.sweep(td.TD, {"alpha": [0.5, 4.1]}, Lottery(), steps=1000)
     assert result["diverged"].values.ravel().tolist() == [False, True]
     assert 1e8 < abs(result["weights"]).min() < abs(result["weights"]).max() < 1e30
+
+
+def test_the_step_is_found_inside_a_block_of_products():
+    reward = np.where(np.arange(3000) == 1500, 1e308, 1.0)
+    data = td.Transition(np.full((3000, 1), 10.0), reward, np.ones((3000, 1)), 0.5)
+    with pytest.warns(td.TdjaxWarning, match=r"vector stopped being finite at step 1,501 "):
+        td.run(td.BatchLSTD(), data)

@@ -77,23 +77,12 @@ class Carry:
         start: ArrayLike,
         count: PyTree,
     ) -> list[Array]:
-        """Take `count` steps from the row `start`, or all of them, in blocks of this `size`."""
+        """Take `count` steps from the row `start`. The items must reach to the last block's end."""
         blocks = blocks.select(functools.partial(_at, self._live))
-        length = len(jax.tree.leaves(items)[0])
-        count = length if count is None else count
-
-        def sliced(first: Array) -> PyTree:
-            return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), items)
-
-        def gathered(first: Array) -> PyTree:
-            """This is slower, but it can reach past the end."""
-            rows = first + jnp.arange(size, dtype=jnp.int32)
-            return jax.tree.map(lambda x: jnp.take(x, rows, 0, mode="clip"), items)
 
         def block(number: Array, kept: list[Array]) -> list[Array]:
             done = jnp.int32(number) * size
-            fits = start + done + size <= length
-            rows = lax.cond(fits, sliced if size <= length else gathered, gathered, start + done)
+            rows = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start + done, size), items)
             state = self.expand(kept)[: self._in_state]
             return blocks(*constants[:2], state, rows, jnp.minimum(count - done, size))
 

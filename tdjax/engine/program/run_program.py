@@ -140,12 +140,17 @@ class RunProgram:
         """Take `count` steps from the row `start`, or else one for every row of the items.
 
         Args:
-            blocks: for the method of products, the process's `block_program`.
+            blocks: for the method of products, the process's `block_program`. Unless it is scored
+                apart, `start` must then be a multiple of the block's size.
         """
         body = (self.learning if method.scored_apart else self.stepping).jaxpr
+        length = jax.tree.leaves(items)[0].shape[0]
+        if blocks and (method.scored_apart or length % method.block):
+            items = jax.tree.map(functools.partial(_padded, method.block), items)
 
         def steps(run: Run, start: ArrayLike, count: ArrayLike | None) -> Run:
             if blocks:
+                count = length if count is None else count
                 kept = self._carry.by_blocks(
                     blocks, method.block, chunk.run, run.kept, items, start, count
                 )
@@ -263,6 +268,10 @@ class RunProgram:
         """The final readings, and the scores too if the window is the last step alone."""
         last = self._reading.select(lambda each: (each.final, [] if self._sums else each.window))
         return last(constants, self._carry.expand(kept))
+
+
+def _padded(rows: int, array: Array) -> Array:
+    return jnp.pad(array, [(0, rows)] + [(0, 0)] * (array.ndim - 1))
 
 
 def form_of(scoring: Scoring, per_episode: Sequence[bool], slots: int) -> Hashable:
