@@ -93,9 +93,7 @@ class TracedProcess:
                 break
 
     def process(self, setting: PyTree, instance: ProblemInstance) -> Process:
-        learner = self._make_learner(setting)
-        learner = self.shortcuts(learner) if self.shortcuts else learner
-        return thaw(instance.problem).make_process(learner, instance.weights, instance.seed)
+        return self._process_of(self._make_learner(setting), instance)
 
     def block_program(self, size: int) -> Program:
         """Like `stepping`, but for `size` items and how many of them count, and with no `Step`."""
@@ -107,14 +105,18 @@ class TracedProcess:
         block = jax.tree.map(lambda x: x.update(shape=(size, *x.shape)), self.item)
         return Program(step, *self._given, self.starting.result, block, np.int32(0))
 
+    def _process_of(self, learner: Learner, instance: ProblemInstance) -> Process:
+        learner = self.shortcuts(learner) if self.shortcuts else learner
+        return thaw(instance.problem).make_process(learner, instance.weights, instance.seed)
+
     def _start(self, setting: PyTree, instance: ProblemInstance) -> PyTree:
-        process, learner = self.process(setting, instance), self._make_learner(setting)
+        learner = self._make_learner(setting)
         if self._widest is None:
-            self.takes_blocks = process.takes_blocks
-            sparse = process.sparse_transition(self.item)
-            self.has_sparse_features = sparse is not None
+            plain = self._process_of(learner, instance)
+            sparse = plain.sparse_transition(self.item)
+            self.takes_blocks, self.has_sparse_features = plain.takes_blocks, sparse is not None
             self.shortcuts = choose_shortcuts(learner, sparse, self._allowed)
-            process = self.process(setting, instance) if self.shortcuts else process
+        process = self._process_of(learner, instance)
         state = process.init(random.key_for(instance.seed, random.Use.LEARNER))
         # Under `shard_map`, a state differs between the devices if any input does.
         state = varying_alike(freeze(checked_step(learner, state, state)), instance)

@@ -1,7 +1,7 @@
 """The metrics that a sweep is asked for, and whether each is best when low or when high."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from tdjax.core.errors import InputError, TdjaxWarning, check_choice
@@ -18,14 +18,16 @@ class MetricChoice(NamedTuple):
     metric: str | Metric | None
     goal: str | None
 
-    def resolve(self, problem: Problem, default: str | None) -> tuple[str, NamedMetric] | None:
+    def resolve(
+        self, problem: Problem, default: Callable[[], str | None]
+    ) -> tuple[str, NamedMetric] | None:
         """Its name and all about it, or None if the problem has no default metric."""
         if callable(self.metric):
             goal = self.goal or ("max" if problem.higher_is_better else "min")
             # What is minimised is never called a reward.
             variable = "error" if problem.higher_is_better and goal == "min" else problem.score_name
             return str(self.name), NamedMetric(self.metric, goal, variable)
-        if (name := self.metric or default) is None:
+        if (name := self.metric or default()) is None:
             return None
         check_choice("metric", name, problem.metrics)
         named = problem.describe_metric(name)

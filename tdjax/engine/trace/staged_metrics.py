@@ -1,5 +1,7 @@
 """A sweep's metrics and records, split so that what no step changes is computed only once."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +34,7 @@ class StagedMetrics:
     def __init__(
         self, spec: SweepSpec, estimate: Estimate, step: Step, instance: ProblemInstance
     ) -> None:
-        default = instance.problem.default_metric(thaw(estimate))
+        default = functools.partial(instance.problem.default_metric, thaw(estimate))
         resolved = (choice.resolve(instance.problem, default) for choice in spec.metrics)
         self.metrics: dict[str, NamedMetric] = dict(filter(None, resolved))
         by_episodes, is_smoothed = spec.scoring.by_episodes, not spec.scoring.binned

@@ -308,7 +308,7 @@ class Control(Problem):
         return self.time_limit is not None or calls.has_episodes(self.environment)
 
     def _check_learner(self, learner: Learner) -> None:
-        if not self._has_episodes:
+        if needs_of(learner).waits_for and not self._has_episodes:
             refuse_endless(learner)
         if self.time_limit is not None or self.target == "greedy":
             refuse_truncation(learner, "A time_limit, like target='greedy',")

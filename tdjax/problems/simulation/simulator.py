@@ -124,7 +124,7 @@ class Simulator(Problem):
         calls.check_fields(self.environment, self.feature_map)
         if self.time_limit is not None:
             refuse_truncation(learner, "A time_limit")
-        elif not calls.has_episodes(self.environment):
+        elif needs_of(learner).waits_for and not calls.has_episodes(self.environment):
             refuse_endless(learner)
         if self.behavior is not None:
             refuse_off_policy(learner, "the simulator's behavior differs from its policy")
