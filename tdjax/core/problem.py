@@ -67,6 +67,13 @@ class NamedMetric(NamedTuple):
     if_all_equal: str | None = None
 
 
+class FinishedRun(NamedTuple):
+    """What `Problem.blew_up` may read of a run: its last step, and so many of its first items."""
+
+    step: Step
+    first_items: Callable[[int], PyTree]
+
+
 class Stream(eqx.Module):
     """The transitions of one run, which a sweep asks for piece by piece.
 
@@ -227,18 +234,18 @@ class Problem(eqx.Module):
         return Prediction(learner, first_state, self.dtype)
 
     def blew_up(
-        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
+        self, estimate: Estimate, weights: Weights, seed: Seed, run: FinishedRun | None = None
     ) -> Bool[Array, ""]:
         """Whether a finite estimate, started from `weights`, is too large to mean anything.
 
-        By default its values in the run's first states are compared with the rewards up to `step`.
+        By default its values in the run's first states are compared with all its rewards.
         """
-        stream = self.stream(seed)
-        states = min(SAMPLED_STATES, max(4, _SAMPLED_FEATURES // self.num_features))
-        items = checked_take(self, stream, stream.start, states)[1]
-        if step is None or not (is_transition(items) and isinstance(step.progress, RewardScale)):
+        if run is None or not isinstance(run.step.progress, RewardScale):
             return jnp.array(False)
-        bound = step.progress.largest_value(step.taken)
+        items = run.first_items(min(SAMPLED_STATES, max(4, _SAMPLED_FEATURES // self.num_features)))
+        if not is_transition(items):
+            return jnp.array(False)
+        bound = run.step.progress.largest_value(run.step.taken)
         features = as_features(items.features, self.dtype)
         try:
             return predictions_exceed_bound(estimate, weights, features, bound)

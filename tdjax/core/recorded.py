@@ -8,8 +8,15 @@ from jaxtyping import Array, Bool, Int
 from tdjax.core.data_check import DataCheck, can_check_in_loop
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, Learner
-from tdjax.core.problem import SAMPLED_STATES, Problem, Stream, Weights, predictions_exceed_bound
-from tdjax.core.process import Prediction, Step
+from tdjax.core.problem import (
+    SAMPLED_STATES,
+    FinishedRun,
+    Problem,
+    Stream,
+    Weights,
+    predictions_exceed_bound,
+)
+from tdjax.core.process import Prediction
 from tdjax.core.random import Seed
 from tdjax.core.requirements import check_data
 from tdjax.core.sparse import as_features, is_sparse
@@ -116,7 +123,7 @@ class Recorded(Problem):
         return jax.tree.map(lambda field: field[self._row(seed)], self.data)
 
     def blew_up(
-        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
+        self, estimate: Estimate, weights: Weights, seed: Seed, run: FinishedRun | None = None
     ) -> Bool[Array, ""]:
         steps, row = self.shape[1], self._row(seed)
         reward, discount = (jnp.asarray(x)[row] for x in (self.data.reward, self.data.discount))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from tdjax.core import random
 from tdjax.core.learner import Estimate, Learner, has_overflow
+from tdjax.core.problem import FinishedRun
 from tdjax.core.process import Process, Step
 from tdjax.core.requirements import Needs
 from tdjax.core.stepping import is_wide
@@ -107,8 +108,9 @@ def run_once(
     def read(process: Process, instance: ProblemInstance, state: PyTree, step: Step) -> Readings:
         estimate = diverged = None
         if evaluates:
-            estimate, (seed, drawn, _, weights) = process.read(state), thaw(instance)
-            diverged = drawn.blew_up(estimate, weights, seed, step) | has_overflow(estimate)
+            estimate, (seed, drawn, stream, weights) = process.read(state), thaw(instance)
+            run = FinishedRun(step, lambda count: stream.take(stream.start, count)[1])
+            diverged = drawn.blew_up(estimate, weights, seed, run) | has_overflow(estimate)
         ending = Ending(step.state, step.fault, estimate, diverged)
         return Readings([], [], record and recorded(record, step), freeze(own_states(ending)))
 

@@ -10,8 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError, check_choice
 from tdjax.core.learner import Estimate, Learner
-from tdjax.core.problem import Metric, Problem, Weights, predictions_exceed_bound
-from tdjax.core.process import Step
+from tdjax.core.problem import FinishedRun, Metric, Problem, Weights, predictions_exceed_bound
 from tdjax.core.random import Seed
 from tdjax.core.requirements import refuse_endless, refuse_off_policy
 from tdjax.learners.average.centered_td import CenteredEstimate
@@ -255,7 +254,7 @@ class FiniteMDP(Model, Problem):
         return self.initial_weights
 
     def blew_up(
-        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
+        self, estimate: Estimate, weights: Weights, seed: Seed, run: FinishedRun | None = None
     ) -> Bool[Array, ""]:
         nonterminal = ~self.terminal[:, None]
         horizon = 1 / jnp.maximum(1 - self.discount, exact.ending_rate(self))

@@ -13,8 +13,14 @@ from tdjax.core import random
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError, check_choice
 from tdjax.core.learner import Estimate, values_of
-from tdjax.core.problem import Metric, Problem, Stream, Weights, predictions_exceed_bound
-from tdjax.core.process import Step
+from tdjax.core.problem import (
+    FinishedRun,
+    Metric,
+    Problem,
+    Stream,
+    Weights,
+    predictions_exceed_bound,
+)
 from tdjax.core.random import Seed, Use
 from tdjax.core.transition import Transition
 from tdjax.features import FeatureMap
@@ -116,7 +122,7 @@ class PutHolder(Problem):
         return Transition(*map(np.concatenate, zip(*pieces)))
 
     def blew_up(
-        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
+        self, estimate: Estimate, weights: Weights, seed: Seed, run: FinishedRun | None = None
     ) -> Bool[Array, ""]:
         return predictions_exceed_bound(
             estimate, weights, self.feature_map(self.points), jnp.ones((), self.dtype)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from tdjax.core.checks import check_count, check_flag
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, Learner, is_linear, values_of
-from tdjax.core.problem import BLOW_UP, Metric, Problem, Stream, Weights, exceeds_bound
+from tdjax.core.problem import BLOW_UP, FinishedRun, Metric, Problem, Stream, Weights, exceeds_bound
 from tdjax.core.process import Process, Step
 from tdjax.core.random import Seed
 from tdjax.core.requirements import refuse_off_policy
@@ -124,7 +124,7 @@ class Rooms(Problem):
         return _ManyPredictions(super().make_process(learner, weights, seed))
 
     def blew_up(
-        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
+        self, estimate: Estimate, weights: Weights, seed: Seed, run: FinishedRun | None = None
     ) -> Bool[Array, ""]:
         # The features are 0 or 1 and no true value is above 1, so the weights can be judged alone.
         largest = 1 if weights is None else jnp.maximum(1, jnp.abs(weights).max())

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PyTree, UInt32
 
 from tdjax.core import random
@@ -61,6 +62,15 @@ class TracedStream:
             return after, items
 
         return Program(take, self._stream, self._stream.start)
+
+    def first_items(self, stream: Stream | None, count: int) -> PyTree:
+        """At least so many. Replaying the traced steps is far quicker than tracing them again."""
+        assert stream
+        pieces = -(-count // _TRACED_STEPS)
+        rows = lax.scan(
+            lambda cursor, _: self.sampling(stream, cursor), stream.start, length=pieces
+        )[1]
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), rows)
 
 
 class TracedProcess:

@@ -9,12 +9,12 @@ from jaxtyping import Array, PyTree
 
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, arrays_of, has_overflow
-from tdjax.core.problem import Metric, NamedMetric, call_metric
+from tdjax.core.problem import FinishedRun, Metric, NamedMetric, call_metric
 from tdjax.core.process import Step
 from tdjax.engine.program.batch import all_of
 from tdjax.engine.program.records import as_users_see, recorded
 from tdjax.engine.program.tally import Readings
-from tdjax.engine.program.traced_process import ProblemInstance
+from tdjax.engine.program.traced_process import ProblemInstance, TracedStream
 from tdjax.engine.specify.spec import SweepSpec
 from tdjax.shortcuts.base import own_states
 from tdjax.system.states import named_leaves
@@ -32,7 +32,12 @@ class StagedMetrics:
     """
 
     def __init__(
-        self, spec: SweepSpec, estimate: Estimate, step: Step, instance: ProblemInstance
+        self,
+        spec: SweepSpec,
+        traced: TracedStream,
+        estimate: Estimate,
+        step: Step,
+        instance: ProblemInstance,
     ) -> None:
         default = functools.partial(instance.problem.default_metric, thaw(estimate))
         resolved = (choice.resolve(instance.problem, default) for choice in spec.metrics)
@@ -40,7 +45,7 @@ class StagedMetrics:
         by_episodes, is_smoothed = spec.scoring.by_episodes, not spec.scoring.binned
 
         def read(estimate: Estimate, step: Step, instance: ProblemInstance) -> Readings:
-            (estimate, step), (seed, problem, _, weights) = thaw((estimate, step)), instance
+            (estimate, step), (seed, problem, stream, weights) = thaw((estimate, step)), instance
 
             def number(function: Metric) -> Array:
                 score = call_metric(function, estimate, problem.truth(seed), as_users_see(step))
@@ -53,7 +58,8 @@ class StagedMetrics:
                 curve.append(number(smooth) if smooth else window[-1])
             for name, function in spec.records.items():
                 records |= named_leaves(recorded(function, step), name)
-            diverged = problem.blew_up(estimate, weights, seed, step) | has_overflow(estimate)
+            run = FinishedRun(step, functools.partial(traced.first_items, stream))
+            diverged = problem.blew_up(estimate, weights, seed, run) | has_overflow(estimate)
             return Readings(window, curve, records, (arrays_of(own_states(estimate)), diverged))
 
         program = self.program = Program(read, estimate, step, instance)

@@ -84,7 +84,7 @@ class TracedSweep:
         self.reading = Program(self._estimate, self.setting, instance, state)
         if self.whole_numbers:
             check_like_python([self.process.starting, self.process.stepping, self.reading])
-        self.staged = StagedMetrics(spec, self.reading.result, step, instance)
+        self.staged = StagedMetrics(spec, self.source.stream, self.reading.result, step, instance)
         self.metrics, self._problem_axes = self.staged.metrics, self._axes_of_problem()
 
     @property

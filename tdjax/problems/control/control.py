@@ -14,7 +14,7 @@ from tdjax.core.checks import as_leaf, check_count, check_range
 from tdjax.core.contract import check_learner, refuse_varying
 from tdjax.core.errors import InputError, TdjaxWarning, check_choice
 from tdjax.core.learner import Estimate, Learner, arrays_of, as_estimate, is_linear, warned
-from tdjax.core.problem import Metric, NamedMetric, Problem, Weights, exceeds_bound
+from tdjax.core.problem import FinishedRun, Metric, NamedMetric, Problem, Weights, exceeds_bound
 from tdjax.core.process import Step
 from tdjax.core.random import Seed, as_seed
 from tdjax.core.requirements import (
@@ -291,11 +291,12 @@ class Control(Problem):
         )
 
     def blew_up(
-        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
+        self, estimate: Estimate, weights: Weights, seed: Seed, run: FinishedRun | None = None
     ) -> Bool[Array, ""]:
         """Whether an action value is far beyond both the initial ones and all rewards together."""
-        assert step
-        features, bound = step.progress.decision.features, step.progress.scores.absolute_total
+        assert run
+        scores, decision = run.step.progress
+        features, bound = decision.features, scores.absolute_total
         if weights is not None:
             total = (
                 features.indices.size if isinstance(features, Sparse) else jnp.abs(features).sum()

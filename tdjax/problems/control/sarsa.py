@@ -9,8 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from tdjax.core import random
 from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.learner import Estimate
-from tdjax.core.problem import NamedMetric, Weights
-from tdjax.core.process import Step
+from tdjax.core.problem import FinishedRun, NamedMetric, Weights
 from tdjax.core.random import Seed, Use
 from tdjax.numerics.precision import like
 from tdjax.problems.control.control import Control
@@ -54,6 +53,6 @@ class Sarsa(Control):
         return like(self.initial_spread, draws) * (2 * draws - 1)
 
     def blew_up(
-        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
+        self, estimate: Estimate, weights: Weights, seed: Seed, run: FinishedRun | None = None
     ) -> Bool[Array, ""]:
         return jnp.array(False)

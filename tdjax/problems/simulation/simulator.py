@@ -11,8 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, Learner, is_linear, values_of
-from tdjax.core.problem import BLOW_UP, Metric, Problem, Weights
-from tdjax.core.process import Step
+from tdjax.core.problem import BLOW_UP, FinishedRun, Metric, Problem, Weights
 from tdjax.core.random import Seed
 from tdjax.core.requirements import needs_of, refuse_endless, refuse_off_policy, refuse_truncation
 from tdjax.core.sparse import Sparse, dense
@@ -135,13 +134,12 @@ class Simulator(Problem):
         raise_fault(cursor.fault, self.environment, self.feature_map)
 
     def blew_up(
-        self, estimate: Estimate, weights: Weights, seed: Seed, step: Step | None = None
+        self, estimate: Estimate, weights: Weights, seed: Seed, run: FinishedRun | None = None
     ) -> Bool[Array, ""]:
         """Whether the predictions are far beyond the true values, the initial ones and rewards."""
-        if self.values is None:
-            return super().blew_up(estimate, weights, seed, step)
-        stream = self.stream(seed)
-        sizes = [self.values, stream.take(stream.start, _SAMPLED_REWARDS)[1].reward]
+        if self.values is None or run is None:
+            return super().blew_up(estimate, weights, seed, run)
+        sizes = [self.values, run.first_items(_SAMPLED_REWARDS).reward]
         sizes += [] if weights is None else [self._predictions(Estimate(weights))]
         largest = jnp.nanmax(jnp.abs(jnp.concatenate(sizes)))
         return jnp.abs(self._predictions(estimate)).max() > BLOW_UP * largest
