@@ -16,7 +16,7 @@ from tdjax.core.checks import check_count
 from tdjax.core.contract import initial_state, refuse_varying
 from tdjax.core.errors import InputError, check_choice
 from tdjax.core.learner import Estimate, Learner, as_estimate, is_linear, values_of
-from tdjax.core.process import Prediction, Process, RewardScale, Step
+from tdjax.core.process import Prediction, Process, Step
 from tdjax.core.random import Seed, as_seed
 from tdjax.core.sizes import make_size_static
 from tdjax.core.sparse import Features, as_features, dense
@@ -88,7 +88,8 @@ class Stream(eqx.Module):
         """Return the cursor after `steps` more steps, and a `Transition` stack of those steps.
 
         A scalar field stands for every step. The transitions of a run must not depend on how it is
-        cut into pieces, so keep any random key in the cursor.
+        cut into pieces, so keep any random key in the cursor. A problem that makes a process of its
+        own may give any pytree in place of the transitions.
         """
 
     @property
@@ -240,12 +241,12 @@ class Problem(eqx.Module):
 
         By default its values in the run's first states are compared with all its rewards.
         """
-        if run is None or not isinstance(run.step.progress, RewardScale):
+        if run is None or run.step.rewards is None:
             return jnp.array(False)
         items = run.first_items(min(SAMPLED_STATES, max(4, _SAMPLED_FEATURES // self.num_features)))
         if not is_transition(items):
             return jnp.array(False)
-        bound = run.step.progress.largest_value(run.step.taken)
+        bound = run.step.rewards.largest_value(run.step.taken)
         features = as_features(items.features, self.dtype)
         try:
             return predictions_exceed_bound(estimate, weights, features, bound)

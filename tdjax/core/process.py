@@ -30,8 +30,9 @@ class Step(NamedTuple):
         transition: what the learner was given.
         state: the learner's state after the step.
         ends_episode: whether the step ended an episode, or None if the process has no episodes.
-        progress: what the process itself keeps count of, such as the rewards so far.
+        progress: whatever else the process tells its metrics, such as the returns so far.
         fault: a note of any bad value so far, which `Problem.check_fault` turns into an error.
+        rewards: the size of the rewards so far, by which `Problem.blew_up` judges an estimate.
     """
 
     taken: Count
@@ -41,6 +42,7 @@ class Step(NamedTuple):
     ends_episode: Bool[Array, ""] | None
     progress: PyTree = None
     fault: PyTree = None
+    rewards: "RewardScale | None" = None
 
     @property
     def number(self) -> Int[Array, ""]:
@@ -135,7 +137,7 @@ class Prediction(Process[PredictionState]):
     def step(self, state: PredictionState, item: Transition) -> tuple[PredictionState, Step]:
         transition = with_ends_marked(item)
         after = PredictionState(
-            learner_state=take_step(self.learner, state.learner_state, transition),
+            learner_state=take_step(self.learner, state.learner_state, item),
             taken=state.taken.plus(1),
             rewards=state.rewards.after(item.reward, item.discount),
             check=state.check and state.check.after(item),
@@ -146,7 +148,7 @@ class Prediction(Process[PredictionState]):
             transition=transition,
             state=after.learner_state,
             ends_episode=jnp.asarray(transition.last),
-            progress=after.rewards,
+            rewards=after.rewards,
             fault=after.check,
         )
 

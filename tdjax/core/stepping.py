@@ -12,7 +12,14 @@ from tdjax.core.errors import InputError
 from tdjax.core.learner import Learner, State
 from tdjax.core.requirements import needs_of, sparse_form_of
 from tdjax.core.sparse import is_sparse
-from tdjax.core.transition import ActionTransition, Transition, densified, further_fields, without
+from tdjax.core.transition import (
+    ActionTransition,
+    Transition,
+    densified,
+    further_fields,
+    with_ends_marked,
+    without,
+)
 from tdjax.core.wrappers import StandIn, inner_learners, with_inner_learners
 
 # With fewer features than this, a dense step in one native loop is the quicker.
@@ -25,7 +32,8 @@ def is_wide(features: PyTree) -> bool:
 
 
 def take_step(learner: Learner[State], state: State, transition: Transition) -> State:
-    """`learner.step`, with sparse features only for a learner that takes them."""
+    """`learner.step`, with `last` true at every end, and sparse features only if it takes them."""
+    transition = with_ends_marked(transition)
     # Built-in problems always give π(a|s), and a learner may unpack the six usual fields.
     if type(transition) is ActionTransition and not needs_of(learner).needs_target_prob:
         transition = without(transition, "target_prob")

@@ -142,13 +142,14 @@ def can_generate(body: ClosedJaxpr) -> bool:
         return False
     if reason := why_not_generated(body):
         collected = _reasons.get()
-        _log_once(reason) if collected is None else collected.append(reason)
+        sentence = f"tdjax runs a step with lax.scan, which can be slower, because {reason}."
+        log_once(sentence) if collected is None else collected.append(reason)
     return not reason
 
 
 @functools.lru_cache(maxsize=128)
-def _log_once(reason: str) -> None:
-    log.warning("tdjax runs a step with lax.scan, which can be slower, because %s.", reason)
+def log_once(sentence: str) -> None:
+    log.warning(sentence)
 
 
 def row_type(stacked: ArrayLike) -> ShapedArray:

@@ -136,6 +136,8 @@ def _trace(
     setting, instance, _ = types
     stream = instance.stream and TracedStream(thaw(instance.problem), instance.stream)
     process = TracedProcess(thaw, setting, instance, stream.item if stream else item, allowed)
+    if process.shortcuts.loss:
+        loop.log_once(process.shortcuts.loss)
 
     def reading(constants: RunConstants, state: PyTree, step: Step) -> Readings:
         return read(process.process(*constants[:2]), constants.instance, *thaw((state, step)))

@@ -83,8 +83,8 @@ def sweep(
         `error` and `diverged` over the grid's keys (or `setting`, for a list) and `seed`;
         `weights` and the estimate's other arrays; and `curve` and the records over `step` or
         `episode`, if asked for. A diverged run's error is ∞, or −∞ if the goal is "max". The
-        attributes `path` and `fallback` say which path ran, and why. `unbatched` names the keys
-        whose values had to be run one at a time.
+        attributes `path` and `fallback` say which path ran, and why it was slower than it could be.
+        `unbatched` names the keys whose values had to be run one at a time.
 
     >>> import tdjax as td
     >>> result = td.sweep(td.LSTD, {"lam": [0, 0.9]}, td.Garnet(30, 2, 2, 8), seeds=5, steps=2000)

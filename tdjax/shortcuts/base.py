@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from tdjax.core.errors import InputError
-from tdjax.core.learner import Estimate
+from tdjax.core.learner import Estimate, Learner
 from tdjax.core.requirements import SparseForm, sparse_form_of
 from tdjax.core.transition import Transition
 from tdjax.core.wrappers import StandIn
@@ -108,6 +108,11 @@ class Shortcut(StandIn):
         form = sparse_form_of(self.learner)
         assert form
         return form
+
+    @classmethod
+    @abc.abstractmethod
+    def around(cls, learner: Learner, form: SparseForm, transition: Transition) -> PyTree:
+        """The learner with this shortcut, or as it is if its form does not promise enough."""
 
     @abc.abstractmethod
     def hold(self, inner: PyTree) -> PyTree:

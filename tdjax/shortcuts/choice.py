@@ -20,7 +20,7 @@ from tdjax.core.requirements import sparse_form_of
 from tdjax.core.stepping import Listener, is_wide, take_step
 from tdjax.core.transition import Transition
 from tdjax.core.wrappers import StandIn, inner_learners, with_inner_learners
-from tdjax.shortcuts.base import ShortcutState, estimate_of, is_shortcut_state, own_states
+from tdjax.shortcuts.base import Shortcut, ShortcutState, estimate_of, is_shortcut_state, own_states
 from tdjax.shortcuts.lazy_trace import LazyTrace
 from tdjax.shortcuts.traceless import Traceless
 from tdjax.tracing.static import freeze, thaw
@@ -44,7 +44,8 @@ def has_no_traces(learner: Learner) -> bool:
     form = sparse_form_of(learner)
     if form and form.trace:
         return form.lam is not None and not (is_traced(form.lam) or np.any(form.lam))
-    return all(map(has_no_traces, inner_learners(learner)))
+    inner = inner_learners(learner)
+    return bool(inner) and all(map(has_no_traces, inner))
 
 
 class WithShortcuts(StandIn):
@@ -87,33 +88,39 @@ def continuing(learner: Learner, own: PyTree) -> PyTree:
     return learner.continuing(own) if isinstance(learner, WithShortcuts) else own
 
 
-def choose_shortcuts(
-    learner: Learner, given: Transition | None, allowed: Allowed
-) -> Callable[[Learner], Learner] | None:
-    """A function that gives this learner, or one that differs in its numbers, its shortcuts.
+class Choice(NamedTuple):
+    """The shortcuts of a learner.
 
-    Args:
-        given: the shapes and dtypes of its transitions, if their features are sparse.
+    Attributes:
+        apply: it gives them to that learner, or to one that differs in its numbers.
+        loss: if a wrapper has lost its inner learner's, a sentence that says why.
     """
-    if given is None or not is_wide(given.features):
-        return None
-    transition = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), given)
-    size, dtype = transition.features.size, jnp.result_type(transition.reward)  # pyright: ignore[reportAttributeAccessIssue]
-    traceless = allowed.traceless()
+
+    apply: Callable[[Learner], Learner] | None = None
+    loss: str = ""
+
+
+def choose_shortcuts(learner: Learner, given: Transition | None, allowed: Allowed) -> Choice:
+    """`given` has the shapes and dtypes of the transitions, if their features are sparse."""
+    choice = Choice()
+    if given is not None and is_wide(given.features):
+        transition = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), given)
+        for kind in [Traceless] * allowed.traceless() + [LazyTrace] * allowed.lazy:
+            tried = _try(kind, learner, transition)
+            if tried.apply:
+                return tried
+            choice = choice if choice.loss else tried
+    return choice
+
+
+def _try(kind: type[Shortcut], learner: Learner, transition: Transition) -> Choice:
+    size = np.shape(transition.features)[-1]  # pyright: ignore
 
     def quick(learner: Learner) -> PyTree:
         form = sparse_form_of(learner)
         if not (form and form.trace):
             return with_inner_learners(learner, quick)
-        if traceless:
-            return Traceless(learner, transition)
-        return LazyTrace(learner, transition) if allowed.lazy and form.weights else learner
-
-    def first_state(learner: Learner) -> PyTree:
-        return initial_state(learner, size, dtype, None, jax.random.key(0))
-
-    def types_of_state() -> PyTree:
-        return jax.eval_shape(lambda: freeze(first_state(quick(learner))))
+        return kind.around(learner, form, transition)
 
     def applied(learner: Learner) -> PyTree:
         return WithShortcuts(learner, quick(learner), lambda: thaw(like))
@@ -123,37 +130,59 @@ def choose_shortcuts(
         jax.eval_shape(lambda: freeze(own_states(after)))  # It raises for a batch of states.
         return freeze(after)
 
-    if (form := sparse_form_of(learner)) and form.trace or not inner_learners(learner):
-        if not form or not isinstance(quick(learner), StandIn):
-            return None
+    def types_of_state() -> PyTree:
+        return jax.eval_shape(lambda: freeze(_first_state(quick(learner), transition)))
+
+    def lost(because: str) -> Choice:
+        name = type(learner).__name__
+        return Choice(loss=f"A step of {name} costs by all {size:,} features, because {because}.")
+
+    if isinstance(first := quick(learner), Shortcut):
         like = types_of_state()
-        return applied
+        return Choice(applied)
+    if not _holds_a_sparse_form(first):
+        return Choice()
+    try:
+        if not _takes_sparse(learner, transition):
+            return lost("it holds a learner that has no sparse form")
+    except Exception:
+        return lost("it reads the features, and does not set takes_sparse = True")
     try:
         like = types_of_state()
-        if _takes_sparse(learner, first_state, transition):
-            trial = jax.make_jaxpr(step)(freeze(learner, eqx.is_array), like, transition)
-            if flatten(trial).largest_operation() < size:
-                return applied
-    except Exception:  # The wrapper does more with the inner state than to pass it on.
-        return None
-    return None
+        trial = jax.make_jaxpr(step)(freeze(learner, eqx.is_array), like, transition)
+        if flatten(trial).largest_operation() < size:
+            return Choice(applied)
+    except Exception:
+        return lost("it does more with its inner learner's state than to pass it on")
+    return lost("it touches a whole vector, as reading the inner state's weights does")
 
 
-def _takes_sparse(
-    learner: Learner, first_state: Callable[[Learner], PyTree], transition: Transition
-) -> bool:
+def _holds_a_sparse_form(wrapper: object) -> bool:
+    """Whether a learner inside it has a shortcut, or needs none."""
+    for each in inner_learners(wrapper):
+        if ((form := sparse_form_of(each)) and not form.trace) or _holds_a_sparse_form(each):
+            return True
+    return False
+
+
+def _first_state(learner: Learner, transition: Transition) -> PyTree:
+    size, dtype = np.shape(transition.features)[-1], jnp.result_type(transition.reward)  # pyright: ignore
+    return initial_state(learner, size, dtype, None, jax.random.key(0))
+
+
+def _takes_sparse(learner: Learner, transition: Transition) -> bool:
     """Whether a learner says so, or only passes the features on to others that take them."""
     if sparse_form_of(learner):
         return True
     inner = inner_learners(learner)
-    if not (inner and all(_takes_sparse(each, first_state, transition) for each in inner)):
+    if not (inner and all(_takes_sparse(each, transition) for each in inner)):
         return False
 
     def step(transition: Transition) -> None:
         # Any use of these raises, where a use of `Sparse` ones might mean something else.
         untouchable = transition._replace(features=object(), next_features=object())
         listening = with_inner_learners(learner, lambda each: Listener(each, lambda *_: None))
-        listening.step(first_state(learner), untouchable)
+        listening.step(_first_state(learner, transition), untouchable)
 
     jax.eval_shape(step, transition)
     return True

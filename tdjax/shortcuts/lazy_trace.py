@@ -21,7 +21,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, DTypeLike, Float, Int, PyTree
 
-from tdjax.core.learner import Estimate
+from tdjax.core.learner import Estimate, Learner
+from tdjax.core.requirements import SparseForm
 from tdjax.core.sparse import Sparse
 from tdjax.core.transition import Transition
 from tdjax.numerics.precision import trace_ceiling
@@ -114,6 +115,10 @@ class LazyState(NamedTuple):
 
 class LazyTrace(Shortcut):
     """The same learner, which brings a feature up to date only when it is read."""
+
+    @classmethod
+    def around(cls, learner: Learner, form: SparseForm, transition: Transition) -> PyTree:
+        return cls(learner, transition) if form.weights else learner
 
     def hold(self, inner: PyTree) -> LazyState:
         weights, trace = self.form.weights, self.form.trace

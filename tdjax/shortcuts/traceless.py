@@ -3,13 +3,17 @@
 The learner's own `step` then touches the active features alone, and makes sparse traces.
 """
 
+import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from tdjax.core.learner import Estimate
+from tdjax.core.learner import Estimate, Learner
+from tdjax.core.requirements import SparseForm
 from tdjax.core.sparse import Sparse, is_sparse
 from tdjax.core.transition import Transition
 from tdjax.shortcuts.base import Places, Shortcut, ShortcutState
@@ -39,7 +43,18 @@ class TracelessState(NamedTuple):
 
 
 class Traceless(Shortcut):
-    """The same learner, for settings in which its λ is 0."""
+    """The same learner, for settings in which its λ is 0.
+
+    Attributes:
+        known: it returns the learner's leaves as they were when λ was seen to be 0.
+    """
+
+    known: Callable[[], list[object]] = eqx.field(static=True)
+
+    @classmethod
+    def around(cls, learner: Learner, form: SparseForm, transition: Transition) -> PyTree:
+        known = jax.tree.leaves(learner)
+        return cls(learner, transition, lambda: known)
 
     def hold(self, inner: PyTree) -> TracelessState:
         assert self.form.trace
@@ -50,6 +65,8 @@ class Traceless(Shortcut):
         return state._replace(latest=latest).holding(inner)
 
     def step(self, held: ShortcutState, transition: Transition) -> ShortcutState:
+        if not all(map(operator.is_, jax.tree.leaves(self.learner), self.known())):
+            raise ValueError("A wrapper has changed the learner, so its λ may no longer be 0.")
         inner, traces = held._kept[:2]
         first, indices = traces.get(inner), transition.features.indices  # pyright: ignore[reportAttributeAccessIssue]
         empty = (Sparse(jnp.zeros(0, indices.dtype), len(x), jnp.zeros(0, x.dtype)) for x in first)

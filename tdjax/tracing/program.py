@@ -179,7 +179,7 @@ class Program(Generic[Result]):
 
     def _constant(self, value: ArrayLike, kind: AbstractValue) -> int:
         slot, dtype = next(self._slots), getattr(kind, "dtype", None)
-        self.constants[slot] = value if isinstance(value, jax.Array) else np.asarray(value, dtype)
+        self.constants[slot] = value if isinstance(value, jax.Array) else np.array(value, dtype)
         return slot
 
 

@@ -1,7 +1,9 @@
 """Which learners get a shortcut, judged by the work in a step, and that it changes no result."""
 
+import re
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,6 +77,12 @@ class ReadsFirstFeature(PassOn):
         return self.inner.step(state, t._replace(reward=t.reward + t.features[0]))
 
 
+class ChoosesLam(PassOn):
+    def step(self, state, t):
+        lam = jnp.where(t.reward > 0, 0.9, 0.5)
+        return eqx.tree_at(lambda inner: inner.lam, self.inner, lam).step(state, t)
+
+
 class Normalised(td.TD):
     def step(self, state, t):
         return super().step(state, t._replace(reward=t.reward / (1 + jnp.sum(t.features**2))))
@@ -116,6 +124,7 @@ QUICK = {
     "own rule": Declares,
     "passes on": around(PassOn),
     "two wrappers": around(PassOn, ClipsRewards),
+    "chooses lam": around(ChoosesLam),
     "reads values": around(SumsValues),
 }
 SLOW = {
@@ -183,3 +192,24 @@ def test_a_form_that_names_no_trace_is_refused(trace, message):
 
     with pytest.raises(td.InputError, match=message):
         td.fit(Mistaken(0.5), sparse_stream(20))
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "reason"),
+    [
+        (PassOn, "^$"),
+        (ShrinksWeights, "ShrinksWeights costs by all 600 features, because it does more with"),
+        (ShrinksAll, "it touches a whole vector"),
+        (ReadsFirstFeature, "does not set takes_sparse"),
+    ],
+)
+def test_a_sweep_says_why_a_wrapper_lost_the_shortcut(wrapper, reason):
+    spec = read_spec(around(wrapper), {"lam": [0.8]}, sparse_stream(20))
+    assert re.search(reason, PreparedSweep(spec).parts[0].process.shortcuts.loss)
+
+
+def test_the_reason_reaches_the_user(caplog):
+    make, data = around(ShrinksWeights), sparse_stream(20, size=601)
+    assert "all 601 features" in td.sweep(make, {"lam": [0.8]}, data).attrs["fallback"]
+    td.run(make(0.8), data)
+    assert "all 601 features" in caplog.text

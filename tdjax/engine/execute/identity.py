@@ -93,7 +93,7 @@ def _computation(part: TracedSweep) -> Iterator[tuple[list[object], str]]:
     learner = condition_name(spec.grid.labels(first, set(unswept) & set(spec.learner_keys)))
     for field, value in part.fixed_by_field.items():
         yield [learner, field], digest(value)
-    if part.process.shortcuts:  # Whether it has any depends on the grid's values and on the path.
+    if part.process.shortcuts.apply:  # That depends on the grid's values and on the path.
         key = ("code", *(each.fingerprint for each in part.programs))
         codes = cached(key, lambda: _codes(part.without_shortcuts()))
     else:

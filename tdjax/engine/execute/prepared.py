@@ -123,6 +123,7 @@ class PreparedSweep:
         for number, (part, programs) in enumerate(zip(self.parts, compiled)):
             _PartResults(part, *programs, results, filled).fill(tick, store.within(number))
         methods = [each.method for _, each in compiled]
+        reasons = {x.fallback for x in methods} | {x.process.shortcuts.loss for x in self.parts}
         apart = {
             axis
             for part in self.parts
@@ -137,7 +138,7 @@ class PreparedSweep:
         ]
         return merge_hosts(results, filled), {
             "path": "plain" if any(each.steps == "plain" for each in methods) else "fast",
-            "fallback": " ".join(sorted({each.fallback for each in methods} - {""})),
+            "fallback": " ".join(sorted(reasons - {""})),
             "unbatched": unbatched,
         }
 

@@ -11,12 +11,14 @@ from jaxtyping import Array, Float, PyTree, UInt32
 
 from tdjax.core import random
 from tdjax.core.contract import checked_step
+from tdjax.core.errors import InputError
 from tdjax.core.learner import Learner
 from tdjax.core.problem import Problem, Stream, checked_take
 from tdjax.core.process import Process, Step
+from tdjax.numerics.count import Count
 from tdjax.numerics.precision import dtypes_of, in_dtypes_of, wider
 from tdjax.numerics.varying import varying_alike
-from tdjax.shortcuts.choice import Allowed, choose_shortcuts
+from tdjax.shortcuts.choice import Allowed, Choice, choose_shortcuts
 from tdjax.tracing.program import Program
 from tdjax.tracing.static import freeze, thaw
 
@@ -93,7 +95,7 @@ class TracedProcess:
         allowed: Allowed,
     ) -> None:
         self._make_learner, self.item, self._allowed = make_learner, item, allowed
-        self.shortcuts: Callable[[Learner], Learner] | None = None
+        self.shortcuts = Choice()
         self._given, self._widest = (setting, instance), None
         while True:  # It is traced again if a step widens the state, as from False to 2.
             self.starting = Program(self._start, *self._given)
@@ -116,7 +118,7 @@ class TracedProcess:
         return Program(step, *self._given, self.starting.result, block, np.int32(0))
 
     def _process_of(self, learner: Learner, instance: ProblemInstance) -> Process:
-        learner = self.shortcuts(learner) if self.shortcuts else learner
+        learner = self.shortcuts.apply(learner) if self.shortcuts.apply else learner
         return thaw(instance.problem).make_process(learner, instance.weights, instance.seed)
 
     def _start(self, setting: PyTree, instance: ProblemInstance) -> PyTree:
@@ -137,5 +139,10 @@ class TracedProcess:
     ) -> tuple[PyTree, Step]:
         process = self.process(setting, instance)
         after, step = process.step(thaw(state), item)
+        if not (isinstance(step, Step) and isinstance(step.taken, Count)):
+            raise InputError(
+                f"{type(process).__name__}.step must return the next state and a Step, whose "
+                "`taken` is a Count. Start from Count.of(0), and add each step with .plus(1)."
+            )
         after = checked_step(process, thaw(state), after)
         return varying_alike(freeze((after, step)), instance)

@@ -126,7 +126,7 @@ class Interaction(Process[InteractionState]):
         return InteractionState(learner_state, there, steps, scores, fault), Step(
             taken=steps,
             before=agent.learner_state,
-            transition=transition,
+            transition=with_ends_marked(transition),
             state=learner_state,
             ends_episode=outcome.ended,
             progress=Progress(scores, there),
@@ -166,7 +166,7 @@ class Interaction(Process[InteractionState]):
             last=outcome.ended | cuts_trace,
         )
         further = calls.further_fields(self.environment, here.state, here.action, outcome.state)
-        return with_ends_marked(transition.with_fields(**further))
+        return transition.with_fields(**further)
 
     def _features(self, state: PyTree) -> StateFeatures:
         features = calls.features_of(self.environment, self.feature_map, self._observe(state))
