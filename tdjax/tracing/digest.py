@@ -15,11 +15,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import xxhash
 from jaxtyping import PyTree
 
 from tdjax.numerics.keys import is_key, plain_data
 
 _PLAIN = (str, bytes, int, float, complex, type(None), np.dtype, np.generic)
+_LARGE_BYTES = 2**16
 _SLOT = types.MemberDescriptorType
 
 
@@ -36,7 +38,16 @@ def digest(*parts: PyTree) -> str:
 def tree_digest(tree: PyTree) -> str:
     """Of a pytree's classes, static fields and arrays, but not of the code of its functions."""
     leaves, structure = jax.tree.flatten(tree)
-    return digest(without_addresses(str(structure)), leaves)
+    return digest(without_addresses(str(structure)), list(map(_condensed, leaves)))
+
+
+def _condensed(leaf: object) -> object:
+    """SHA-256 would take longer over a large array than a sweep on it does."""
+    if getattr(leaf, "nbytes", 0) < _LARGE_BYTES:
+        return leaf
+    array = np.ascontiguousarray(plain_data(leaf))
+    content = xxhash.xxh3_128_hexdigest(array.reshape(-1).view(np.uint8).data)
+    return f"{array.dtype}{array.shape}{content}"
 
 
 def without_addresses(text: str) -> str:
