@@ -199,6 +199,8 @@ def _on_host(
     stack_types = jax.tree.map(jax.typeof, stack) if in_place else None
     key = ("host", *key, plan, in_place, is_debugging())
     driver = cached(key, lambda: HostDriver(program, method, plan, blocks, stack_types))
+    if scoring.length > plan.chunk:  # Otherwise every call would send them to the device again.
+        constants = jax.device_put(constants)
 
     def advanced(position: Position, until: int | None = None) -> Position:
         positions = driver.advance(constants, scoring, stack, position, until)
