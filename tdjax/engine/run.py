@@ -158,10 +158,8 @@ def _run(
     checked = functools.partial(as_stack, data, dtype=float_dtype(floats[0]) if floats else None)
     stack = checked(check_values=False)
     tracing = is_tracing(learner, data, state, weights, seed)
-    if not (
-        checks_in_loop := not (tracing or is_debugging() or takes_blocks(learner))
-        and can_check_in_loop(data)
-    ):
+    is_stepwise = not (tracing or is_debugging() or takes_blocks(learner))
+    if not (checks_in_loop := is_stepwise and can_check_in_loop(data)):
         checked()
     check_data(learner, stack, is_whole)
     dtype, (steps, width) = stack.reward.dtype, stack.features.shape

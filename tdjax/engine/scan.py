@@ -7,10 +7,12 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, ArrayLike, PyTree
 
+from tdjax import graph
 from tdjax.engine import loop
+from tdjax.tracing.program import bind
 from tdjax.tracing.retrace import call_compiled
 
 Carry = TypeVar("Carry")
@@ -57,16 +59,12 @@ def scan(
     # `lax.scan` itself checks the arguments, promotes the carry and traces `f`. Its equations are
     # then replayed, with the loop exchanged for ours.
     traced, result = jax.make_jaxpr(lambda: plain(), return_shape=True)()
-    values = dict(zip(traced.jaxpr.constvars, traced.consts))
 
-    def read(atom: Var | Literal) -> ArrayLike:
-        return atom.val if isinstance(atom, Literal) else values[atom]
+    def run(equation: JaxprEqn, operands: list[PyTree]) -> list[Array]:
+        return (_run_loop if equation.primitive.name == "scan" else bind)(equation, *operands)
 
-    for equation in traced.jaxpr.eqns:
-        run = _run_loop if equation.primitive.name == "scan" else _bind
-        values.update(zip(equation.outvars, run(equation, *map(read, equation.invars))))
-    leaves = [jnp.asarray(read(atom)) for atom in traced.jaxpr.outvars]
-    return jax.tree.structure(result).unflatten(leaves)
+    leaves = graph.inline(traced, [], lambda value, _: value, run)
+    return jax.tree.structure(result).unflatten(map(jnp.asarray, leaves))
 
 
 def _run_loop(equation: JaxprEqn, *operands: ArrayLike) -> list[Array]:
@@ -74,7 +72,7 @@ def _run_loop(equation: JaxprEqn, *operands: ArrayLike) -> list[Array]:
     # The generated loop counts in int32, and only export has symbolic lengths.
     countable = isinstance(length, int) and 0 < length < 2**31
     if not (countable and loop.can_generate(body)):
-        plain = functools.partial(_bind, equation)
+        plain = functools.partial(bind, equation)
         return plain(*operands) if equation.effects else call_compiled(plain, *operands)
 
     def in_order(stacked: Sequence[ArrayLike]) -> list[Array]:
@@ -87,12 +85,6 @@ def _run_loop(equation: JaxprEqn, *operands: ArrayLike) -> list[Array]:
     carry, ys = loop.repeat(body, constants, carry, xs, length=length)
     results = zip([*map(jnp.asarray, carry), *in_order(ys)], body.out_avals)
     return [_weakly_typed(x) if like.weak_type else x for x, like in results]
-
-
-def _bind(equation: JaxprEqn, *operands: ArrayLike) -> list[Array]:
-    primitive = equation.primitive
-    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return result if primitive.multiple_results else [result]
 
 
 def _weakly_typed(x: Array) -> Array:

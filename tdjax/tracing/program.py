@@ -38,12 +38,6 @@ class Equation(NamedTuple):
         inputs, outputs = ([getattr(x.aval, "shape", ()) for x in each] for each in atoms)
         return graph.work(self.name, self.source.params, inputs, outputs)
 
-    def bind(self, *values: ArrayLike) -> list[Array]:
-        primitive = self.source.primitive
-        with self.source.ctx.manager:
-            result = primitive.bind(*values, **primitive.get_bind_params(self.source.params))
-        return result if primitive.multiple_results else [result]
-
 
 class Program(Generic[Result]):
     """`function(*arguments)`, traced, with nested `jit` calls inlined and unused equations dropped.
@@ -183,7 +177,16 @@ class Program(Generic[Result]):
         return slot
 
 
+def bind(source: JaxprEqn, *values: ArrayLike) -> list[Array]:
+    """Run one of JAX's equations on other values."""
+    with source.ctx.manager:
+        result = source.primitive.bind(*values, **source.primitive.get_bind_params(source.params))
+    return result if source.primitive.multiple_results else [result]
+
+
 def replay(equations: Sequence[Equation], values: dict[int, PyTree]) -> None:
     """Run some equations, and add their outputs to the `values` of the slots."""
     for equation in equations:
-        values.update(zip(equation.outputs, equation.bind(*(values[n] for n in equation.inputs))))
+        values.update(
+            zip(equation.outputs, bind(equation.source, *(values[n] for n in equation.inputs)))
+        )

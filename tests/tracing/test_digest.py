@@ -9,7 +9,7 @@ import types
 import numpy as np
 import pytest
 
-from tdjax.tracing.digest import object_digest
+from tdjax.tracing.digest import object_digest, tree_digest
 
 SOURCE = """
 import functools, numpy as np
@@ -54,3 +54,11 @@ def test_a_digest_is_the_same_in_another_process():
     code = "import functools, numpy as np; from tdjax.tracing.digest import object_digest as f\n"
     found = subprocess.check_output([sys.executable, "-c", f"{code}print(f({value}))"], text=True)
     assert found.strip() == object_digest(eval(value, {"functools": functools, "np": np}))
+
+
+def test_every_entry_and_the_shape_of_a_large_array_count():
+    array = np.zeros((300, 100))
+    changed = np.where(np.arange(30_000).reshape(300, 100) == 12_345, 1e-300, array)
+    others = [changed, array.reshape(100, 300), array.astype(np.int64)]
+    assert tree_digest(array) == tree_digest(np.asfortranarray(array))
+    assert len({*map(tree_digest, [array, *others])}) == 4

@@ -30,11 +30,8 @@ def run_labelled(prepared: PreparedSweep, tick: Tick, store: CheckpointStore) ->
 
     records = [*dict.fromkeys(n for x in prepared.parts for n in x.staged.program.result.records)]
     features = max(part.source.instance.problem.num_features for part in prepared.parts)
-    features = (
-        results["weights"].shape[-1]
-        if results.get("weights", np.zeros((0, 0))).ndim > 2
-        else features
-    )
+    if np.ndim(results.get("weights")) > 2:  # A learner may have features of its own.
+        features = results["weights"].shape[-1]
 
     def variable(name: str, values: np.ndarray) -> tuple[list[str], np.ndarray]:
         over_time = [scoring.unit] * (name in curves or name in records)
@@ -56,12 +53,9 @@ def run_labelled(prepared: PreparedSweep, tick: Tick, store: CheckpointStore) ->
     variables = {name: variable(name, values) for name, values in results.items()}
     with full_precision():
         attributes = _attributes(first) | notes | result_digests(prepared.parts)
-    attributes |= ({"records": records} if records else {}) | (
-        {"binned": True} if scoring.binned else {}
-    )
-    result = xr.Dataset(
-        variables, coordinates, attributes | ({"warnings": doubts} if doubts else {})
-    )
+    if_any = {"records": records, "binned": scoring.binned, "warnings": doubts}
+    attributes |= {name: value for name, value in if_any.items() if value}
+    result = xr.Dataset(variables, coordinates, attributes)
     for part in prepared.parts:
         if "weights" in result and not is_linear(part.learned):
             result["weights"].attrs["valued_by"] = type(part.learned).__name__
