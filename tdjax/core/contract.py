@@ -29,7 +29,12 @@ def check_learner(learner: object, source: str = "learner is") -> None:
                 f"{source} a {type(learner).__name__}, which has no {method} method. Use a "
                 "learner such as td.TD(lam=0.5, alpha=0.1), or subclass td.Learner."
             )
-    for field in dataclasses.fields(learner) if dataclasses.is_dataclass(learner) else ():
+    # A subclass that replaces a rule may give its fields other meanings, such as one α a feature.
+    rules = [vars(kind)["step"] for kind in type(learner).__mro__ if "step" in vars(kind)]
+    is_replaced = sum(not getattr(each, "__isabstractmethod__", False) for each in rules) > 1
+    for field in (
+        dataclasses.fields(learner) if dataclasses.is_dataclass(learner) and not is_replaced else ()
+    ):
         value = getattr(learner, field.name, None)
         if (
             isinstance(value, float)

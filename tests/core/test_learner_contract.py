@@ -119,3 +119,17 @@ def test_sweeping_a_static_field_draws_no_warning():
         result = td.sweep(SumOfSizes, {"alpha": [1], "scale": [1, 2]}, stream(steps=2))
     assert [str(each.message) for each in caught] == []
     close(result["weights"][..., 0].values.ravel(), [2, 4])
+
+
+def test_only_a_subclass_with_its_own_rule_may_hold_an_array_as_a_hyperparameter():
+    class Same(td.TD):
+        pass
+
+    class ByFeature(td.TD):
+        def step(self, state, t):
+            return state._replace(weights=state.weights + self.alpha)
+
+    close(td.fit(ByFeature(alpha=np.arange(3.0)), stream(steps=2)).weights, [0, 2, 4])
+    for kind in (td.TD, Same):
+        with pytest.raises(td.InputError, match="alpha holds several values"):
+            td.fit(kind(alpha=np.arange(3.0)), stream())
