@@ -31,23 +31,22 @@ def check_learner(learner: object, source: str = "learner is") -> None:
             )
     # A subclass that replaces a rule may give its fields other meanings, such as one α a feature.
     rules = [vars(kind)["step"] for kind in type(learner).__mro__ if "step" in vars(kind)]
-    is_replaced = sum(not getattr(each, "__isabstractmethod__", False) for each in rules) > 1
-    for field in (
-        dataclasses.fields(learner) if dataclasses.is_dataclass(learner) and not is_replaced else ()
-    ):
-        value = getattr(learner, field.name, None)
-        if (
-            isinstance(value, float)
-            or field.metadata.get("converter") not in CONVERTERS_OF_ONE_VALUE
-        ):
+    if sum(not getattr(each, "__isabstractmethod__", False) for each in rules) == 1:
+        _refuse_several_values(learner)
+    for inner in inner_learners(learner):
+        check_learner(inner)
+
+
+def _refuse_several_values(learner: object) -> None:
+    for field in dataclasses.fields(learner) if dataclasses.is_dataclass(learner) else ():
+        value, converter = getattr(learner, field.name, None), field.metadata.get("converter")
+        if isinstance(value, float) or converter not in CONVERTERS_OF_ONE_VALUE:
             continue
         if isinstance(value, list) or any(map(np.ndim, jax.tree.leaves(value))):
             raise InputError(
                 f"{type(learner).__name__}'s {field.name} holds several values, and a learner "
                 "takes one. Use td.sweep, or jax.vmap, to try them all."
             )
-    for inner in inner_learners(learner):
-        check_learner(inner)
 
 
 def initial_state(

@@ -30,7 +30,7 @@ def run_labelled(prepared: PreparedSweep, tick: Tick, store: CheckpointStore) ->
 
     records = [*dict.fromkeys(n for x in prepared.parts for n in x.staged.program.result.records)]
     features = max(part.source.instance.problem.num_features for part in prepared.parts)
-    if np.ndim(results.get("weights")) > 2:  # A learner may have features of its own.
+    if "weights" in results and results["weights"].ndim > 2:  # A learner may have its own features.
         features = results["weights"].shape[-1]
 
     def variable(name: str, values: np.ndarray) -> tuple[list[str], np.ndarray]:
