@@ -23,7 +23,7 @@ from tdjax.engine.primitive.generated import log, why_not_generated
 from tdjax.engine.primitive.params import LoopParams
 from tdjax.engine.primitive.plain import plain_loop
 from tdjax.engine.primitive.rules import loop_p
-from tdjax.numerics.flags import platform
+from tdjax.numerics.flags import is_set, platform
 
 Constants = TypeVar("Constants")
 Carry = TypeVar("Carry")
@@ -134,11 +134,7 @@ def can_generate(body: ClosedJaxpr) -> bool:
     """Whether a loop over `body` is generated. If the body is the obstacle, this says why."""
     meshes = [jax.sharding.get_abstract_mesh(), *(each.sharding.mesh for each in body.in_avals)]
     # In these cases `lax.scan` is what the user has asked for, so there is nothing to report.
-    if (
-        jax.config.values["jax_disable_jit"]
-        or platform() != "cpu"
-        or not all(x.empty for x in meshes)
-    ):
+    if is_set("disable_jit") or platform() != "cpu" or not all(x.empty for x in meshes):
         return False
     if reason := why_not_generated(body):
         collected = _reasons.get()

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from tdjax import graph
 from tdjax.engine import loop
+from tdjax.numerics.flags import is_set
 from tdjax.tracing.program import bind
 from tdjax.tracing.retrace import call_compiled
 
@@ -54,7 +55,7 @@ def scan(
         (10, [0, 1, 3, 6])
     """
     plain = functools.partial(lax.scan, f, init, xs, length, reverse=reverse, unroll=unroll)
-    if jax.config.values["jax_disable_jit"]:
+    if is_set("disable_jit"):
         return plain()
     # `lax.scan` itself checks the arguments, promotes the carry and traces `f`. Its equations are
     # then replayed, with the loop exchanged for ours.

@@ -70,18 +70,18 @@ def single_plan(stack: PyTree, scoring: Scoring, least: int) -> tuple[Plan, PyTr
     """The plan of one run, its stack where the driver wants it, and whether that is read in place.
 
     Chunks have one of a few lengths, so data of another length seldom compiles anything new.
+
+    Args:
+        least: the shortest chunk that blocks of products need, or 0 if there are none.
     """
     if stack is None:
         return Plan((), _SAMPLED_CHUNK), None, False
     leaves = jax.tree.leaves(stack)
-    size = sum(x.nbytes for x in leaves if isinstance(x, jax.Array) and len(x.devices()) == 1)
-    if (
-        size > max(_CHUNK_BYTES, sum(x.nbytes for x in leaves) / 2)
-        and scoring.length < 2**31
-        and not least
-    ):
+    size = sum(x.nbytes for x in leaves)
+    on_device = sum(x.nbytes for x in leaves if isinstance(x, jax.Array) and len(x.devices()) == 1)
+    if on_device > max(_CHUNK_BYTES, size / 2) and scoring.length < 2**31 and not least:
         return Plan((), scoring.length), jax.device_put(stack), True
-    chunk, row_bytes = least or 64, sum(x.nbytes for x in leaves) // scoring.length
+    chunk, row_bytes = least or 64, size // scoring.length
     most = max(min(_CHUNK_BYTES // row_bytes, 2**20), 4 * chunk)
     while chunk < scoring.length and 4 * chunk <= most:
         chunk *= 4

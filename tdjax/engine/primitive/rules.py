@@ -14,13 +14,13 @@ from tdjax.codegen.rewrites import REWRITES
 from tdjax.engine.primitive.generated import generated_loop
 from tdjax.engine.primitive.params import LoopParams, result_axes, result_types
 from tdjax.engine.primitive.plain import plain_loop
+from tdjax.numerics.flags import is_debugging
 from tdjax.tracing.retrace import call_compiled
 
 
 def _evaluate(*operands: Array, body: ClosedJaxpr, params: LoopParams) -> list[Array]:
     # Having found a NaN in a compiled result, JAX runs each primitive alone to find its source.
-    flags = ("jax_debug_nans", "jax_debug_infs", "jax_disable_jit")
-    if any(jax.config.values[flag] for flag in flags):
+    if is_debugging():
         return plain_loop(*operands, body=body, params=params)
     return call_compiled(functools.partial(loop_p.bind, body=body, params=params), *operands)
 
