@@ -1,6 +1,6 @@
 """From a jaxpr to a block: calls are inlined, and rare primitives rewritten in common ones."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -14,26 +14,22 @@ from tdjax import graph
 from tdjax.codegen.grammar import Block, Equation, Unsupported, Variable
 from tdjax.codegen.reshapes import postpone_reshapes
 from tdjax.codegen.rewrites import REWRITES
-from tdjax.codegen.rules import RULES
+from tdjax.codegen.support import has_default_options
 
 # A derivative's rule does not change a value, so such a call is as good as its body.
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 _IDENTITIES = {"copy", "stop_gradient", "name", "optimization_barrier"}
 _DTYPES = set(map(np.dtype, ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")))
-# JAX adds options to its primitives over time. These are understood only at their default.
-_DEFAULTS = {"out_dtype": None, "accuracy": None, "num_streams": 1}
 
 
 def flatten(jaxpr: ClosedJaxpr | Jaxpr) -> Block:
-    """Raises `Unsupported` if the jaxpr needs anything that has no rule."""
+    """Raises `Unsupported` if the grammar cannot express it. `support.py` checks the rest."""
     if jaxpr.effects:
         raise Unsupported("it has a side effect, such as a print or a callback")
     inputs = [_variable(each.aval) for each in getattr(jaxpr, "jaxpr", jaxpr).invars]
     flattener = _Flattener()
     outputs = flattener.inline(jaxpr, inputs)
     equations = graph.needed(postpone_reshapes(graph.needed(flattener.equations, outputs)), outputs)
-    for equation in equations:
-        _check(equation)
     return Block(inputs, equations, outputs)
 
 
@@ -55,7 +51,7 @@ class _Flattener:
             return inputs
         # This comes first, since a rewrite would take any other kind of key for Threefry's.
         outputs = [_variable(each.aval) for each in source.outvars]
-        if name in REWRITES and _has_default_options(params):
+        if name in REWRITES and has_default_options(params):
             rewritten = jax.make_jaxpr(lambda *operands: REWRITES[name](*operands, **params))
             with jax.debug_key_reuse(False):
                 return self.inline(rewritten(*(atom.aval for atom in source.invars)), inputs)
@@ -117,20 +113,3 @@ def _variable(aval: AbstractValue) -> Variable:
     if _is_key(aval) or aval.dtype not in _DTYPES:
         raise Unsupported(f"it uses the dtype {aval.dtype}")
     return Variable(tuple(map(int, aval.shape)), np.dtype(aval.dtype))
-
-
-def _has_default_options(params: Mapping[str, Any]) -> bool:
-    return all(params.get(option, default) == default for option, default in _DEFAULTS.items())
-
-
-def _check(equation: Equation) -> None:
-    name, inputs, outputs = equation.name, equation.inputs, equation.outputs
-    if name not in RULES:
-        raise Unsupported(f"it uses {name}, for which no code is generated")
-    unusual = {
-        "scatter": lambda: equation.params["update_jaxpr"] is not None,
-        "gather": lambda: outputs[0].size and not inputs[0].size,
-        "bitcast_convert_type": lambda: inputs[0].shape != outputs[0].shape,
-    }
-    if not _has_default_options(equation.params) or unusual.get(name, bool)():
-        raise Unsupported(f"it uses {name} in a form for which no code is generated")

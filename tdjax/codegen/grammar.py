@@ -19,6 +19,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.extend.source_info_util import SourceInfo
 
 from tdjax import graph
 from tdjax.graph import Axes, Shape, union
@@ -30,6 +31,10 @@ _FEWEST_TO_STAY = 1024
 
 class Unsupported(Exception):
     """No code can be generated. The message completes a sentence that ends in "because"."""
+
+    def __init__(self, message: str, source: SourceInfo | None = None) -> None:
+        super().__init__(message)
+        self.source = source
 
 
 @dataclass(eq=False)
@@ -53,6 +58,7 @@ class Equation:
     inputs: list[Variable]
     outputs: list[Variable]
     params: Mapping[str, Any] = field(default_factory=dict)
+    source: SourceInfo | None = None  # The Python call that it comes from.
 
     @property
     def blocks(self) -> list["Block"]:

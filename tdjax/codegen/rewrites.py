@@ -111,6 +111,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "split": _split,
     "tile": _tile,
     "empty": lambda *, shape, dtype, **_: jnp.zeros(shape, dtype),
+    "empty2": lambda *, dtype, **_: jnp.zeros((), dtype),
     "lt_to": functools.partial(_in_total_order, lax.lt),
     "le_to": functools.partial(_in_total_order, lax.le),
     "call_hi_primitive": _expand,

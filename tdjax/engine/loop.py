@@ -1,14 +1,11 @@
 """The loop over time, as one JAX primitive.
 
-On a CPU it lowers to code from `codegen`. On other devices, across several devices, for export and
-under differentiation it is `lax.scan`. `vmap` only notes one more batch axis on it, so the
-generator sees the whole batch when it chooses what to put in the vector lanes.
+On a CPU it lowers to code from `codegen`. On other devices, across several devices and for export
+it is `lax.scan`. `vmap` only notes one more batch axis on it, so the generator sees the whole batch
+when it chooses what to put in the vector lanes. Its derivatives are loops of the same kind.
 """
 
-import contextlib
-import contextvars
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeVar, cast
 
 import jax
@@ -19,17 +16,14 @@ from jax.core import ShapedArray, Tracer, eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from tdjax.engine.primitive.generated import log, why_not_generated
+from tdjax.engine.primitive.fallback import can_generate, fallbacks
 from tdjax.engine.primitive.params import LoopParams
 from tdjax.engine.primitive.plain import plain_loop
-from tdjax.engine.primitive.rules import loop_p
-from tdjax.numerics.flags import is_set, platform
+from tdjax.engine.primitive.rules import jvp_p, loop_p
 
 Constants = TypeVar("Constants")
 Carry = TypeVar("Carry")
 Result = TypeVar("Result")
-
-_reasons: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("reasons", default=None)
 
 
 def scan(
@@ -74,7 +68,7 @@ def repeat(
 ) -> tuple[Carry, list[Array]]:
     """`scan`, for a step that is traced already. It returns the leaves of the ys.
 
-    With `rematerialise`, reverse mode keeps about √steps states, and computes the others again.
+    With `rematerialise`, reverse mode keeps about √steps states even if the loop is `lax.scan`.
     With `quick`, the code is slow and compiles in a third of the time, which suits little work.
     """
     state, structure = jax.tree.flatten(carry)
@@ -120,34 +114,6 @@ def call_traced(
     return jax.tree.structure(like).unflatten([lax.squeeze(row, [0]) for row in rows])
 
 
-@contextlib.contextmanager
-def fallbacks() -> Iterator[list[str]]:
-    """Collect, instead of logging, the reasons why loops traced inside are not generated."""
-    token = _reasons.set(reasons := [])
-    try:
-        yield reasons
-    finally:
-        _reasons.reset(token)
-
-
-def can_generate(body: ClosedJaxpr) -> bool:
-    """Whether a loop over `body` is generated. If the body is the obstacle, this says why."""
-    meshes = [jax.sharding.get_abstract_mesh(), *(each.sharding.mesh for each in body.in_avals)]
-    # In these cases `lax.scan` is what the user has asked for, so there is nothing to report.
-    if is_set("disable_jit") or platform() != "cpu" or not all(x.empty for x in meshes):
-        return False
-    if reason := why_not_generated(body):
-        collected = _reasons.get()
-        sentence = f"tdjax runs a step with lax.scan, which can be slower, because {reason}."
-        log_once(sentence) if collected is None else collected.append(reason)
-    return not reason
-
-
-@functools.lru_cache(maxsize=128)
-def log_once(sentence: str) -> None:
-    log.warning(sentence)
-
-
 def row_type(stacked: ArrayLike) -> ShapedArray:
     whole = jax.typeof(stacked)
     if whole.sharding.mesh.empty:
@@ -157,7 +123,7 @@ def row_type(stacked: ArrayLike) -> ShapedArray:
 
 def _contains_loop(jaxpr: Jaxpr) -> bool:
     return any(
-        each.primitive is loop_p or any(map(_contains_loop, jaxprs_in_params(each.params)))
+        each.primitive in (loop_p, jvp_p) or any(map(_contains_loop, jaxprs_in_params(each.params)))
         for each in jaxpr.eqns
     )
 

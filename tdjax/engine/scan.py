@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from tdjax import graph
 from tdjax.engine import loop
+from tdjax.engine.primitive.fallback import can_generate
 from tdjax.numerics.flags import is_set
 from tdjax.tracing.program import bind
 from tdjax.tracing.retrace import call_compiled
@@ -32,11 +33,10 @@ def scan(
 
     It has the errors of `lax.scan`, and its results to rounding. If no code can be generated for
     `f`, it runs `lax.scan`, and logs the reason once as a warning of the logger "tdjax". It is also
-    `lax.scan`, without a warning, under differentiation, `disable_jit` and export, on other
-    devices and across several, and for 2³¹ steps or more.
+    `lax.scan`, without a warning, under `disable_jit` and export, on other devices and across
+    several, and for 2³¹ steps or more.
 
-    `jax.linear_transpose` does not support the generated loop, and the automatic checks of
-    `checkify` do not look inside it.
+    Its derivatives are generated loops too. The automatic checks of `checkify` do not look inside.
 
     Args:
         f: takes the carry and a row of `xs`, and returns the next carry and an output.
@@ -72,7 +72,7 @@ def _run_loop(equation: JaxprEqn, *operands: ArrayLike) -> list[Array]:
     body, length = equation.params["jaxpr"], equation.params["length"]
     # The generated loop counts in int32, and only export has symbolic lengths.
     countable = isinstance(length, int) and 0 < length < 2**31
-    if not (countable and loop.can_generate(body)):
+    if not (countable and can_generate(body)):
         plain = functools.partial(bind, equation)
         return plain(*operands) if equation.effects else call_compiled(plain, *operands)
 

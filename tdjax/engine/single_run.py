@@ -22,6 +22,7 @@ from tdjax.engine import loop
 from tdjax.engine.drivers.host import HostDriver, Position
 from tdjax.engine.drivers.plan import choose_method, single_plan
 from tdjax.engine.drivers.pure import run_pure
+from tdjax.engine.primitive.fallback import log_once
 from tdjax.engine.program.batch import all_of
 from tdjax.engine.program.records import Recorder, recorded
 from tdjax.engine.program.run_program import Method, RunProgram, form_of
@@ -137,7 +138,7 @@ def _trace(
     stream = instance.stream and TracedStream(thaw(instance.problem), instance.stream)
     process = TracedProcess(thaw, setting, instance, stream.item if stream else item, allowed)
     if process.shortcuts.loss:
-        loop.log_once(process.shortcuts.loss)
+        log_once(process.shortcuts.loss)
 
     def reading(constants: RunConstants, state: PyTree, step: Step) -> Readings:
         return read(process.process(*constants[:2]), constants.instance, *thaw((state, step)))

@@ -93,7 +93,7 @@ def tune(
 
     def objective(point: Array) -> tuple[Array, Array]:
         grid = single | {name: value[None] for name, value in setting_at(point).items()}
-        arrays = sweep_arrays(make, grid, data, **options | {"path": "plain"})
+        arrays = sweep_arrays(make, grid, data, **options)
         error = sign * arrays[metric.variable].mean()
         return error, error
 

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from tdjax.engine.primitive.generated import cost_model, why_not_generated
+from tdjax.engine.primitive.fallback import why_not_generated
+from tdjax.engine.primitive.generated import cost_model
 from tdjax.engine.program.batch import SEED, Shape, only, union
 from tdjax.engine.program.run_program import Method, RunProgram
 from tdjax.engine.program.scoring import Scoring

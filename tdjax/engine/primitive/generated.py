@@ -13,29 +13,11 @@ from jaxtyping import Array, PyTree
 
 from tdjax.codegen import compiler, printer, runtime
 from tdjax.codegen.costs import CostModel, choose_layout
-from tdjax.codegen.grammar import Axes, Loop, Shape, Unsupported
+from tdjax.codegen.grammar import Axes, Loop, Shape
 from tdjax.codegen.layout import Layout
 from tdjax.codegen.nest import write_kernel
+from tdjax.engine.primitive.fallback import log
 from tdjax.engine.primitive.params import LoopParams, block_of, describe, result_types
-
-log = logging.getLogger("tdjax")
-# Beyond this many multiply-adds, a product of two matrices is faster in a BLAS library.
-_LARGEST_MATRIX_PRODUCT = 64**3
-
-
-def why_not_generated(body: ClosedJaxpr) -> str | None:
-    """The end of a sentence that explains it, or None if a loop over `body` can be generated."""
-    try:
-        block = block_of(body)
-        runtime.check_available()
-    except Unsupported as reason:
-        return str(reason)
-    for equation in block.equations:
-        largest = max(each.size for each in (*equation.inputs, *equation.outputs))
-        large = equation.work > max(_LARGEST_MATRIX_PRODUCT, 16 * largest)
-        if equation.name == "dot_general" and large:
-            return "it multiplies large matrices, which a BLAS library does faster"
-    return None
 
 
 def generated_loop(*operands: Array, body: ClosedJaxpr, params: LoopParams) -> list[Array]:

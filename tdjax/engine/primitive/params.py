@@ -4,12 +4,15 @@ import weakref
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
 from tdjax.codegen.flatten import flatten
 from tdjax.codegen.grammar import Axes, Block, Loop, members
+
+Mask = tuple[bool, ...]
 
 _blocks: weakref.WeakKeyDictionary[ClosedJaxpr, Block] = weakref.WeakKeyDictionary()
 
@@ -24,6 +27,7 @@ class LoopParams(NamedTuple):
         rematerialise, quick: see `repeat`.
         sizes: the length of each axis that `vmap` has added.
         axes: the batch axes of each operand.
+        tangents: in the derivative of a loop, whether each operand and each result is a tangent.
     """
 
     carry: tuple[int, int]
@@ -33,6 +37,29 @@ class LoopParams(NamedTuple):
     quick: bool
     sizes: tuple[int, ...]
     axes: tuple[Axes, ...]
+    tangents: tuple[Mask, Mask] | None = None
+
+    @property
+    def carry_operands(self) -> range:
+        return range(2 + self.carry[0], 2 + self.carry[1])
+
+    @property
+    def values(self) -> tuple[list[bool], list[bool]]:
+        """The opposite of `tangents`."""
+        assert self.tangents
+        return [not each for each in self.tangents[0]], [not each for each in self.tangents[1]]
+
+    def batch_shape(self, axes: Axes) -> tuple[int, ...]:
+        return tuple(self.sizes[axis] for axis in members(axes))
+
+    def with_axes(self, array: Array, axes: Axes, wanted: Axes) -> Array:
+        """An array with other batch axes. It must be the same all along those that it loses."""
+        if axes == wanted:
+            return array
+        index = (slice(None) if wanted >> axis & 1 else 0 for axis in members(axes))
+        added = [n for n, axis in enumerate(members(wanted)) if not axes >> axis & 1]
+        shape = (*self.batch_shape(wanted), *array.shape[axes.bit_count() :])
+        return jnp.broadcast_to(jnp.expand_dims(array[(*index, ...)], added), shape)
 
 
 def block_of(body: ClosedJaxpr) -> Block:
@@ -55,9 +82,8 @@ def result_types(
     _check_types(operands, body, params)
     types = []
     for place, (each, axes) in enumerate(zip(body.out_avals, result_axes(body, params))):
-        batch = describe(body, params).batch_shape(axes)
-        rows = (params.length,) * (place >= params.carry[1] - params.carry[0])
-        types.append(ShapedArray((*batch, *rows, *each.shape), each.dtype))
+        rows = (params.length,) * (place >= len(params.carry_operands))
+        types.append(ShapedArray((*params.batch_shape(axes), *rows, *each.shape), each.dtype))
     return types
 
 
@@ -77,7 +103,7 @@ def _check_types(
         raise ValueError("A loop that is given a count can have no ys.")
     inputs = [((), "int32")] * 2 + types(body.in_avals)
     for place, (given, (shape, dtype)) in enumerate(zip(types(operands), inputs, strict=True)):
-        batch = tuple(params.sizes[axis] for axis in members(params.axes[place]))
+        batch = params.batch_shape(params.axes[place])
         expected = ((*batch, *[params.length] * (place >= 2 + stop), *shape), dtype)
         if given != expected:
             raise TypeError(f"A loop of {params.length} steps needs {expected}, but got {given}.")

@@ -1,19 +1,20 @@
-"""The primitive itself, and what `vmap`, `jvp` and lowering do with it."""
+"""The primitive itself, and what `vmap` and lowering do with it."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import batching, mlir, partial_eval
 from jaxtyping import Array
 
 from tdjax.codegen.rewrites import REWRITES
+from tdjax.engine.primitive.fallback import report, why_not_generated
 from tdjax.engine.primitive.generated import generated_loop
 from tdjax.engine.primitive.params import LoopParams, result_axes, result_types
 from tdjax.engine.primitive.plain import plain_loop
+from tdjax.engine.primitive.pruning import drop_unused
 from tdjax.numerics.flags import is_debugging
 from tdjax.tracing.retrace import call_compiled
 
@@ -26,6 +27,7 @@ def _evaluate(*operands: Array, body: ClosedJaxpr, params: LoopParams) -> list[A
 
 
 def _batch(
+    primitive: Primitive,
     operands: Sequence[Array],
     places: Sequence[int | None],
     *,
@@ -39,46 +41,53 @@ def _batch(
     axes = tuple(old | bit * (place is not None) for old, place in zip(params.axes, places))
     params = params._replace(sizes=(*params.sizes, size), axes=axes)
     moved = [x if place is None else jnp.moveaxis(x, place, 0) for x, place in pairs]
-    results = loop_p.bind(*moved, body=body, params=params)
-    return results, [0 if each & bit else None for each in result_axes(body, params)]
-
-
-def _differentiate(
-    primals: Sequence[Array], tangents: Sequence[Array], *, body: ClosedJaxpr, params: LoopParams
-) -> tuple[list[Array], list[Array]]:
-    moving = [n for n, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
-
-    def plain(*values: Array) -> list[Array]:
-        given = dict(zip(moving, values))
-        return plain_loop(
-            *(given.get(n, each) for n, each in enumerate(primals)), body=body, params=params
-        )
-
-    return jax.jvp(plain, [primals[n] for n in moving], [tangents[n] for n in moving])
+    results = primitive.bind(*moved, body=body, params=params)
+    varies = [bool(each & bit) for each in result_axes(body, params)]
+    # `jacfwd` maps the tangents alone. A value that shares a branch with one only seems to vary.
+    if params.tangents and size and all(t or not a & bit for t, a in zip(params.tangents[0], axes)):
+        is_tangent = params.tangents[1]
+        results = [x[0] if v and not t else x for x, v, t in zip(results, varies, is_tangent)]
+        varies = [v and t for v, t in zip(varies, is_tangent)]
+    return results, [0 if each else None for each in varies]
 
 
 def _lower_on_cpu(
     context: mlir.LoweringRuleContext, *operands: Any, body: ClosedJaxpr, params: LoopParams
 ):
+    def lower(loop: Callable[..., list[Array]]):
+        lowering = mlir.lower_fun(loop, multiple_results=True)
+        return lowering(context, *operands, body=body, params=params)
+
     module = context.module_context
     one_device = getattr(module.axis_context, "num_devices", None) == 1
     # An exported program must run where tdjax is absent, and a kernel cannot be split up.
     portable = module.lowering_parameters.for_export or not one_device
-    lowering = plain_loop if portable or params.axes[0] or 0 in params.sizes else generated_loop
-    return mlir.lower_fun(lowering, multiple_results=True)(
-        context, *operands, body=body, params=params
-    )
+    if portable or params.axes[0] or 0 in params.sizes:
+        return lower(plain_loop)
+    # A derivative is checked only here, as reverse mode never runs the step that `jvp` made.
+    if not (reason := why_not_generated(body)):
+        return lower(generated_loop)
+    results = lower(plain_loop)
+    report(reason)
+    return results
 
 
-loop_p = Primitive("tdjax_loop")
-loop_p.multiple_results = True
-# Both lowerings expand the body's high-level primitives themselves.
-loop_p.is_high = lambda *_, **__: False
-loop_p.def_impl(_evaluate)
-loop_p.def_abstract_eval(result_types)
-batching.primitive_batchers[loop_p] = _batch
-ad.primitive_jvps[loop_p] = _differentiate
-# A loop inside another one becomes part of the outer loop's kernel.
-REWRITES[loop_p.name] = plain_loop
-mlir.register_lowering(loop_p, mlir.lower_fun(plain_loop, multiple_results=True))
-mlir.register_lowering(loop_p, _lower_on_cpu, platform="cpu")
+def _define(name: str) -> Primitive:
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    # Both lowerings expand the body's high-level primitives themselves.
+    primitive.is_high = lambda *_, **__: False
+    primitive.def_impl(_evaluate)
+    primitive.def_abstract_eval(result_types)
+    batching.primitive_batchers[primitive] = functools.partial(_batch, primitive)
+    partial_eval.dce_rules[primitive] = drop_unused
+    # A loop inside another one becomes part of the outer loop's kernel.
+    REWRITES[name] = plain_loop
+    mlir.register_lowering(primitive, mlir.lower_fun(plain_loop, multiple_results=True))
+    mlir.register_lowering(primitive, _lower_on_cpu, platform="cpu")
+    return primitive
+
+
+loop_p = _define("tdjax_loop")
+# The same loop, whose values and tangents reverse mode has yet to part. See `derivatives/`.
+jvp_p = _define("tdjax_loop_jvp")
