@@ -10,6 +10,8 @@ CORES = {
     "rivals": 1,
     "calls": 1,
     "own_loop": 1,
+    "user_steps": 1,
+    "derivatives": 1,
     "shapes": 1,
     "fit": 1,
     "sparse": 1,

@@ -9,14 +9,19 @@ import math
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
+import jax
 from jax.core import AbstractValue
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.source_info_util import SourceInfo
 
 Axes = int
 Shape = tuple[int, ...]
 Value = TypeVar("Value", bound=Hashable)
+
+_OWN_FOLDERS = [str(Path(module).parent) for module in (jax.__file__, __file__)]
 
 
 class Node(Protocol):
@@ -34,9 +39,16 @@ def inline(
     inputs: Sequence[Value],
     constant: Callable[[Any, AbstractValue], Value],
     add: Callable[[JaxprEqn, list[Value]], Sequence[Value]],
+    caller: SourceInfo | None = None,
 ) -> list[Value]:
-    """Pass each constant and each equation of a jaxpr to a function, and return its outputs."""
+    """Pass each constant and each equation of a jaxpr to a function, and return its outputs.
+
+    JAX traces each of its own functions once, and remembers the line that called it first. The
+    equations of such a function are given the line of this `caller` instead.
+    """
     jaxpr = getattr(closed, "jaxpr", closed)
+    if not any(folder in (jaxpr.debug_info.func_src_info or "") for folder in _OWN_FOLDERS):
+        caller = None
     known = dict(zip(jaxpr.invars, inputs, strict=True))
     for name, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
         known[name] = constant(value, name.aval)
@@ -45,7 +57,8 @@ def inline(
         return constant(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
-        outputs = add(equation, [read(atom) for atom in equation.invars])
+        placed = equation.replace(source_info=caller) if caller else equation
+        outputs = add(placed, [read(atom) for atom in equation.invars])
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import AbstractValue, ShapedArray, Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.source_info_util import SourceInfo
 from jaxtyping import ArrayLike
 
 from tdjax import graph
@@ -22,13 +23,11 @@ _IDENTITIES = {"copy", "stop_gradient", "name", "optimization_barrier"}
 _DTYPES = set(map(np.dtype, ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")))
 
 
-def flatten(jaxpr: ClosedJaxpr | Jaxpr) -> Block:
+def flatten(jaxpr: ClosedJaxpr | Jaxpr, caller: SourceInfo | None = None) -> Block:
     """Raises `Unsupported` if the grammar cannot express it. `support.py` checks the rest."""
-    if jaxpr.effects:
-        raise Unsupported("it has a side effect, such as a print or a callback")
     inputs = [_variable(each.aval) for each in getattr(jaxpr, "jaxpr", jaxpr).invars]
     flattener = _Flattener()
-    outputs = flattener.inline(jaxpr, inputs)
+    outputs = flattener.inline(jaxpr, inputs, caller)
     equations = graph.needed(postpone_reshapes(graph.needed(flattener.equations, outputs)), outputs)
     return Block(inputs, equations, outputs)
 
@@ -40,13 +39,27 @@ class _Flattener:
         self.equations: list[Equation] = []
         self._seen: dict[Hashable, list[Variable]] = {}
 
-    def inline(self, closed: ClosedJaxpr | Jaxpr, inputs: Sequence[Variable]) -> list[Variable]:
-        return graph.inline(closed, inputs, self._constant, self._add)
+    def inline(
+        self, closed: ClosedJaxpr | Jaxpr, inputs: Sequence[Variable], caller: SourceInfo | None
+    ) -> list[Variable]:
+        return graph.inline(closed, inputs, self._constant, self._add, caller)
 
     def _add(self, source: JaxprEqn, inputs: list[Variable]) -> list[Variable]:
-        name, params = source.primitive.name, source.params
+        try:
+            return self._translate(source, inputs)
+        except Unsupported as reason:
+            reason.source = reason.source or source.source_info
+            raise
+
+    def _translate(self, source: JaxprEqn, inputs: list[Variable]) -> list[Variable]:
+        name, params, line = source.primitive.name, source.params, source.source_info
         if name in _CALLS:
-            return self.inline(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], inputs)
+            return self.inline(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], inputs, line)
+        if name == "cond" and (chosen := inputs[0].constant) is not None:
+            branch = params["branches"][chosen.clip(0, len(params["branches"]) - 1)]
+            return self.inline(branch, inputs[1:], line)
+        if source.effects and name not in _BLOCKS:
+            raise Unsupported("it has a side effect, such as a print or a callback")
         if name in _IDENTITIES:
             return inputs
         # This comes first, since a rewrite would take any other kind of key for Threefry's.
@@ -54,13 +67,14 @@ class _Flattener:
         if name in REWRITES and has_default_options(params):
             rewritten = jax.make_jaxpr(lambda *operands: REWRITES[name](*operands, **params))
             with jax.debug_key_reuse(False):
-                return self.inline(rewritten(*(atom.aval for atom in source.invars)), inputs)
+                traced = rewritten(*(atom.aval for atom in source.invars))
+            return self.inline(traced, inputs, line)
         key = (name, repr(params) if name not in _BLOCKS else object(), *inputs)
         if key not in self._seen:
             self._seen[key] = outputs
             if name in _BLOCKS:
                 params = _BLOCKS[name](source)
-            self.equations.append(Equation(name, inputs, outputs, params))
+            self.equations.append(Equation(name, inputs, outputs, params, line))
         return self._seen[key]
 
     def _constant(self, value: ArrayLike, aval: AbstractValue) -> Variable:
@@ -78,7 +92,7 @@ class _Flattener:
 
 def _scan(source: JaxprEqn) -> dict[str, Any]:
     """JAX's versions say in different ways which operands are scanned, but the ranks tell."""
-    body = flatten(source.params["jaxpr"])
+    body = flatten(source.params["jaxpr"], source.source_info)
 
     def count_unscanned(atoms: Sequence[Any], variables: list[Variable]) -> int:
         return sum(atom.aval.ndim == len(inner.shape) for atom, inner in zip(atoms, variables))
@@ -91,10 +105,12 @@ def _scan(source: JaxprEqn) -> dict[str, Any]:
 
 _BLOCKS = {
     "scan": _scan,
-    "cond": lambda source: {"branches": [flatten(each) for each in source.params["branches"]]},
+    "cond": lambda source: {
+        "branches": [flatten(each, source.source_info) for each in source.params["branches"]]
+    },
     "while": lambda source: {
-        "test": flatten(source.params["cond_jaxpr"]),
-        "body": flatten(source.params["body_jaxpr"]),
+        "test": flatten(source.params["cond_jaxpr"], source.source_info),
+        "body": flatten(source.params["body_jaxpr"], source.source_info),
     },
 }
 

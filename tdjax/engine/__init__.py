@@ -3,7 +3,3 @@
 `program/` turns a process into one program, and `drivers/` runs that. The other files only decide
 what goes in and what comes out. docs/architecture.md follows a call through them.
 """
-
-from tdjax.engine import derivatives
-
-derivatives.register()

@@ -16,6 +16,7 @@ from jax.core import ShapedArray, Tracer, eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
+from tdjax.engine import derivatives
 from tdjax.engine.primitive.fallback import can_generate, fallbacks
 from tdjax.engine.primitive.params import LoopParams
 from tdjax.engine.primitive.plain import plain_loop
@@ -24,6 +25,8 @@ from tdjax.engine.primitive.rules import jvp_p, loop_p
 Constants = TypeVar("Constants")
 Carry = TypeVar("Carry")
 Result = TypeVar("Result")
+
+derivatives.register()
 
 
 def scan(

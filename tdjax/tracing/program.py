@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import AbstractValue, ShapedArray
 from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.source_info_util import user_context
 from jaxtyping import Array, ArrayLike, PyTree
 
 from tdjax import graph
@@ -167,7 +168,8 @@ class Program(Generic[Result]):
 
     def _add(self, source: JaxprEqn, inputs: list[int]) -> list[int]:
         if source.primitive.name == "jit":
-            return graph.inline(source.params["jaxpr"], inputs, self._constant, self._add)
+            called = source.params["jaxpr"]
+            return graph.inline(called, inputs, self._constant, self._add, source.source_info)
         self.equations.append(Equation(source, inputs, [next(self._slots) for _ in source.outvars]))
         return self.equations[-1].outputs
 
@@ -178,8 +180,8 @@ class Program(Generic[Result]):
 
 
 def bind(source: JaxprEqn, *values: ArrayLike) -> list[Array]:
-    """Run one of JAX's equations on other values."""
-    with source.ctx.manager:
+    """Run one of JAX's equations on other values, as if from the line that it came from."""
+    with source.ctx.manager, user_context(source.source_info.traceback):
         result = source.primitive.bind(*values, **source.primitive.get_bind_params(source.params))
     return result if source.primitive.multiple_results else [result]
 

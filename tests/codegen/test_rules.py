@@ -130,6 +130,56 @@ def draws():
     return once(function, np.array([0, 1, -1, 2**40 + 5, 77]), words, rng.random((RUNS, 7)))
 
 
+def distributions():
+    def function(seed, shapes):
+        key = random.key(seed)
+        return {
+            "gamma": [random.gamma(key, shapes), jnp.exp(random.loggamma(key, shapes[0], (2, 2)))],
+            "dirichlet": random.dirichlet(key, shapes),
+            "poisson": random.poisson(key, jnp.append(20 * shapes, 0)),
+            "permutation": random.permutation(key, 11),
+            "quantile": jax.scipy.special.ndtri(shapes / 20),
+            "lgamma": 9 + lax.lgamma(shapes - 1),
+            "digamma": 99 + lax.digamma(jnp.append(shapes - 1, -2)),
+        }
+
+    return once(function, np.arange(RUNS), np.geomspace(0.05, 9, 3 * RUNS).reshape(3, RUNS).T)
+
+
+def sorting():
+    def function(x, y):
+        return {
+            "sort": [jnp.argsort(x), jnp.argsort(y > 0, 0), jnp.sort(y, 1, descending=True)],
+            "two keys": lax.sort((y[0] // 4, y[1].astype("uint8") % 2, y[2]), num_keys=2),
+            "top": [lax.top_k(x, 9)[1], lax.top_k(y, 2), lax.top_k(y.astype("int8"), 0)],
+        }
+
+    rng = np.random.default_rng(4)
+    shuffled = np.stack([rng.permutation(np.tile(edges("float32"), 2)) for _ in range(RUNS)])
+    return once(function, shuffled, *whole_numbers((3, 9)))
+
+
+def solves():
+    def function(a, b):
+        square = a @ a.T + jnp.eye(5)
+        results = {
+            "solve": [jnp.linalg.solve(a, b), jnp.linalg.slogdet(a), jnp.diag(a)],
+            "cholesky": [lax.linalg.cholesky(x, symmetrize_input=False) for x in (square, -square)],
+            "lu": [lax.linalg.lu(x) for x in (b, b.T, jnp.stack([a, a.at[:, 0].set(0)]))],
+            "pivots": lax.linalg.lu_pivots_to_permutation(lax.linalg.lu(b)[1], 5),
+        }
+        for flags in itertools.product([False, True], repeat=3):
+            options = dict(zip(["left_side", "lower", "transpose_a"], flags))
+            side = jnp.tile(b, (1, 1 + 2 * flags[1]))
+            results[str(flags)] = lax.linalg.triangular_solve(
+                a, side if flags[0] else side.T, unit_diagonal=flags[0] == flags[2], **options
+            )
+        return results
+
+    rng = np.random.default_rng(5)
+    return once(function, rng.normal(size=(RUNS, 5, 5)), rng.normal(size=(RUNS, 5, 2)))
+
+
 def whole_numbers(*shapes):
     """Sums and products of these are exact in any order."""
     rng = np.random.default_rng(1)
@@ -200,6 +250,7 @@ def control():
             "switch": lax.switch(n, branches, x),
             "while": count_down(x, n),
             "nested": lax.fori_loop(0, n, lambda i, x: lax.switch(i, branches, x), x),
+            "slope": jax.grad(lambda x: lax.cond(n > 0, lambda x: x @ x, jnp.sum, x))(x),
             "no steps": lax.scan(lambda x, _: (-x, x), x, length=0),
         }
 
@@ -228,6 +279,9 @@ CASES = {
     "float32": (functools.partial(floats, "float32"), 16),
     "float64": (functools.partial(floats, "float64"), 16),
     "draws": (draws, 64),
+    "distributions": (distributions, 256),
+    "sorting": (sorting, 0),
+    "solves": (solves, 1e4),
     "shapes": (shapes, 0),
     "indexing": (indexing, 0),
     "control": (control, 0),
@@ -259,5 +313,7 @@ def test_every_rule_and_rewrite_has_a_case(monkeypatch):
     in_this_jax = {each.name for each in gc.get_objects() if issubclass(type(each), Primitive)}
     if jax.__version_info__ < (0, 11):  # It exists there, but no function of JAX's uses it.
         in_this_jax.discard("call_hi_primitive")
-    in_this_jax.discard("tdjax_loop")  # The engine adds this rewrite, and test_scan.py tests it.
+    else:  # There, no traced program holds it.
+        in_this_jax.discard("empty2")
+    in_this_jax -= {"tdjax_loop", "tdjax_loop_jvp"}  # The engine's tests cover its own rewrites.
     assert {*RULES, *REWRITES} & in_this_jax <= seen

@@ -251,6 +251,10 @@ def test_inputs_may_be_spread_over_devices():
     subprocess.run([sys.executable, "-c", SHARDED], env=environment, check=True)
 
 
+def large_product(x):
+    return (jnp.tile(x, (300, 100)) @ jnp.tile(x, (300, 100)))[0, :3]
+
+
 def reasons_for(function, x):
     with loop.fallbacks() as reasons:
         actual = jax.jit(lambda x: loop.scan(lambda _, x, __: (function(x), ()), (), x, length=1))(
@@ -263,12 +267,16 @@ def reasons_for(function, x):
 @pytest.mark.parametrize(
     ("function", "reason"),
     [
-        (jnp.sort, "it uses sort"),
+        (lambda x: jnp.sort(jnp.tile(x, 99))[:3], "`jnp.sort(jnp.tile(x, 99))`, on line "),
+        (lambda x: x + jnp.sort(jnp.tile(x, 99))[0], "of test_loop.py, sorts more than 256"),
+        (lambda x: jnp.linalg.eigvalsh(jnp.diag(x)), "`jnp.linalg.eigvalsh(jnp.diag(x))`, on"),
+        (lambda x: jnp.linalg.inv(jnp.eye(33) * x[0])[0, :3], "of shape (33, 33)"),
+        (lambda x: lax.cond(x[0] > 0, large_product, jnp.negative, x), "large matrices"),
         (lambda x: x.astype("bfloat16").astype(x.dtype), "the dtype bfloat16"),
         (lambda x: x + random.bits(random.key(0, impl="rbg")), "the dtype key<rbg>"),
         (lambda x: x.at[1].apply(jnp.negative), "scatter in a form"),
         (lambda x: jax.debug.callback(lambda: None) or x, "a side effect"),
-        (lambda x: (jnp.tile(x, (99, 33)) @ jnp.tile(x, (99, 33)))[0, :3], "large matrices"),
+        (large_product, "large matrices"),
     ],
 )
 def test_a_step_without_code_falls_back_and_says_why(function, reason):
@@ -278,8 +286,8 @@ def test_a_step_without_code_falls_back_and_says_why(function, reason):
 def test_a_reason_is_logged_once_if_nobody_collects_it(caplog):
     with caplog.at_level(logging.WARNING, "tdjax"):
         for _ in range(2):
-            loop.scan(lambda _, x, __: (lax.digamma(x), ()), (), np.ones(2), length=1)
-    assert caplog.text.count("because it uses digamma") == 1
+            loop.scan(lambda _, x, __: (lax.bessel_i0e(x), ()), (), np.ones(2), length=1)
+    assert caplog.text.count("because `lax.bessel_i0e(x)`, on line") == 1
 
 
 @pytest.fixture

@@ -4,6 +4,8 @@ Arithmetic on a `Value` writes the instruction and returns its result. The opera
 meaning. `rules/elementwise.py` guards the cases that LLVM leaves undefined.
 """
 
+import math
+import struct
 from collections.abc import Sequence
 from typing import Protocol, TypeAlias
 
@@ -11,7 +13,6 @@ import numpy as np
 from jaxtyping import DTypeLike
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
-_ZERO = "0x" + 16 * "0"
 Operand: TypeAlias = "Value | float"
 
 
@@ -94,6 +95,12 @@ class Value:
     @property
     def typed(self) -> str:
         return f"{self.type} {self.text}"
+
+    @property
+    def known(self) -> float | None:
+        """The number, if this is a constant float."""
+        is_constant = self.text.startswith("0x")
+        return struct.unpack(">d", bytes.fromhex(self.text[2:]))[0] if is_constant else None
 
     def by_kind(self, for_floats: str, for_signed: str, for_unsigned: str) -> str:
         return {"f": for_floats, "i": for_signed}.get(self.dtype.kind, for_unsigned)
@@ -178,7 +185,7 @@ def maximum(left: Value, right: Operand) -> Value:
     """As in JAX, it is NaN if either operand is, and +0 is above −0."""
     for x, bound in ((left, right), (right, left)):
         if isinstance(x, Value) and _is_plain_constant(bound):
-            return where(x <= bound if bound.text == _ZERO else x < bound, bound, x)  # pyright: ignore
+            return where(x <= bound if bound.known == 0 else x < bound, bound, x)  # pyright: ignore
     return intrinsic(left.by_kind("maximum", "smax", "umax"), left, right)
 
 
@@ -191,6 +198,5 @@ def minimum(left: Value, right: Operand) -> Value:
 
 def _is_plain_constant(value: Operand) -> bool:
     """A float that is known to be neither NaN nor −0. One comparison with it is then enough."""
-    if not (isinstance(value, Value) and value.text.startswith("0x")):
-        return False
-    return value.text != "0x8000000000000000" and int(value.text, 16) % 2**63 <= 0x7FF << 52
+    number = value.known if isinstance(value, Value) else None
+    return number is not None and not math.isnan(number) and str(number) != "-0.0"

@@ -6,10 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from tdjax.codegen.elementary import exponential, floats, special, trigonometric
 from tdjax.codegen.grammar import Equation
-from tdjax.codegen.llvm import elementary
 from tdjax.codegen.llvm.arrays import Array
-from tdjax.codegen.llvm.code import Code
 from tdjax.codegen.llvm.indices import Indices
 from tdjax.codegen.llvm.values import BOOL, Value, intrinsic, maximum, minimum, where
 from tdjax.codegen.scope import Rule, Scope
@@ -38,9 +37,9 @@ def _divide(x: Value, y: Value) -> Value:
     return x / y if x.dtype.kind == "f" else where(y.equals(0), -1, x / _safe_divisor(x, y))
 
 
-def _remainder(code: Code, x: Value, y: Value) -> Value:
+def _remainder(x: Value, y: Value) -> Value:
     if x.dtype.kind == "f":
-        return elementary.from_library(code, "fmod", x, y)
+        return floats.remainder(x, y)
     return where(y.equals(0), x, x % _safe_divisor(x, y))
 
 
@@ -77,15 +76,11 @@ def _integer_power(x: Value, exponent: int) -> Value:
 
 
 def _plain(function: Callable[..., Value], cost: int = 1) -> Rule:
-    return _general(lambda _, __, *values: function(*values), cost)
-
-
-def _library(name: str) -> Rule:
-    return _general(lambda code, _, *values: elementary.from_library(code, name, *values), 32)
+    return _general(lambda _, *values: function(*values), cost)
 
 
 def _general(function: Callable[..., Value], cost: int = 1) -> Rule:
-    """The rule for a `function` of the code, the equation, and an element of each operand."""
+    """The rule for a `function` of the equation and an element of each operand."""
 
     def rule(scope: Scope, equation: Equation) -> Sequence[Array]:
         (output,) = equation.outputs
@@ -95,7 +90,7 @@ def _general(function: Callable[..., Value], cost: int = 1) -> Rule:
         ]
 
         def at(indices: Indices) -> Value:
-            return function(scope.code, equation, *(each.at(indices) for each in operands))
+            return function(equation, *(each.at(indices) for each in operands))
 
         wide, reads = any(each.wide for each in operands), (each.reads for each in operands)
         total = cost + sum(each.cost for each in operands)
@@ -104,7 +99,11 @@ def _general(function: Callable[..., Value], cost: int = 1) -> Rule:
     return rule
 
 
-_IN_C = "tan tanh sinh cosh asin acos atan atan2 asinh acosh atanh log1p expm1 cbrt erf erfc"
+_ELEMENTARY = {
+    exponential: "exp exp2 expm1 log log1p cbrt sinh cosh tanh asinh acosh atanh",
+    trigonometric: "sin cos tan asin acos atan atan2",
+    special: "erf erfc erf_inv lgamma",
+}
 
 RULES: dict[str, Rule] = {
     "add": _plain(operator.add),
@@ -112,7 +111,7 @@ RULES: dict[str, Rule] = {
     "sub": _plain(operator.sub),
     "mul": _plain(operator.mul),
     "div": _plain(_divide, 2),
-    "rem": _general(lambda code, _, x, y: _remainder(code, x, y), 16),
+    "rem": _plain(_remainder, 16),
     "neg": _plain(Value.__neg__),
     "abs": _plain(Value.__abs__),
     "sign": _plain(_sign, 2),
@@ -135,27 +134,26 @@ RULES: dict[str, Rule] = {
     "ge": _plain(operator.ge),
     "is_finite": _plain(lambda x: abs(x) < math.inf),
     "select_n": _plain(_select),
-    "convert_element_type": _general(lambda _, equation, x: convert(x, equation.outputs[0].dtype)),
-    "bitcast_convert_type": _general(lambda _, equation, x: x.view(equation.outputs[0].dtype)),
+    "convert_element_type": _general(lambda equation, x: convert(x, equation.outputs[0].dtype)),
+    "bitcast_convert_type": _general(lambda equation, x: x.view(equation.outputs[0].dtype)),
     "floor": _plain(lambda x: intrinsic("floor", x)),
     "ceil": _plain(lambda x: intrinsic("ceil", x)),
     "round": _general(
-        lambda _, equation, x: intrinsic(
+        lambda equation, x: intrinsic(
             "roundeven" if equation.params["rounding_method"] else "round", x
         )
     ),
     "square": _plain(lambda x: x * x),
     "one_minus_square": _plain(lambda x: (1 + x) * (1 - x), 3),
-    "integer_pow": _general(lambda _, equation, x: _integer_power(x, equation.params["y"]), 2),
-    "pow": _general(lambda code, _, x, y: elementary.power(code, x, y.cast(x.dtype)), 32),
+    "integer_pow": _general(lambda equation, x: _integer_power(x, equation.params["y"]), 2),
+    "pow": _plain(lambda x, y: exponential.power(x, y.cast(x.dtype)), 64),
     "sqrt": _plain(lambda x: intrinsic("sqrt", x), 2),
     "rsqrt": _plain(lambda x: 1 / intrinsic("sqrt", x), 4),
-    "exp": _plain(elementary.exp, 32),
-    "exp2": _library("exp2"),
-    "logistic": _plain(lambda x: 1 / (1 + elementary.exp(-x)), 32),
-    "log": _plain(elementary.log, 32),
-    "sin": _general(lambda code, _, x: elementary.sine(code, x, 0), 48),
-    "cos": _general(lambda code, _, x: elementary.sine(code, x, 1), 48),
-    "nextafter": _library("nextafter"),
-    **{name: _library(name) for name in _IN_C.split()},
+    "logistic": _plain(lambda x: 1 / (1 + exponential.exp(-x)), 32),
+    "nextafter": _plain(floats.next_after, 16),
+    **{
+        name: _plain(getattr(module, name), 32 if module is exponential else 48)
+        for module, names in _ELEMENTARY.items()
+        for name in names.split()
+    },
 }

@@ -18,12 +18,12 @@ from jax.interpreters import ad
 from jaxtyping import Array, ArrayLike
 
 from tdjax.codegen.grammar import Axes, members
-from tdjax.engine import loop
+from tdjax.engine.primitive.fallback import can_generate
+from tdjax.engine.primitive.mapping import batched
 from tdjax.engine.primitive.params import LoopParams, result_axes
 from tdjax.engine.primitive.plain import plain_loop
 from tdjax.engine.primitive.pruning import only, part_of, with_others
 from tdjax.engine.primitive.rules import loop_p
-from tdjax.engine.program.batch import batched
 from tdjax.tracing.retrace import call_compiled
 
 # Around a shorter stretch, moving the state in and out of the lanes would take much of the time.
@@ -49,7 +49,9 @@ def transpose(
         return [results[n] for n in given]
 
     types = (each.aval for each in only(operands, wanted))
-    found = iter(jax.linear_transpose(with_others(plain, operands, wanted), *types)([*given.values()]))
+    found = iter(
+        jax.linear_transpose(with_others(plain, operands, wanted), *types)([*given.values()])
+    )
     return [next(found) if is_wanted else None for is_wanted in wanted]
 
 
@@ -90,7 +92,9 @@ class _Backwards:
         def forwards(state: ByPlace, start: Array) -> tuple[ByPlace, ByPlace]:
             operands = self._rows(values | state, start, size).values()
             own = self._forward_params._replace(length=size)
-            return dict(zip(state, loop_p.bind(*operands, body=self._forward_body, params=own))), state
+            return dict(
+                zip(state, loop_p.bind(*operands, body=self._forward_body, params=own))
+            ), state
 
         def back(size: int, totals: ByPlace, stretch: tuple[ArrayLike, ByPlace]) -> ByPlace:
             start, state = stretch
@@ -113,21 +117,27 @@ class _Backwards:
     def _undo(self, size: int, values: ByPlace, cotangents: ByPlace) -> ByPlace:
         """The cotangents of one stretch's operands, for every run."""
         count = len(self._params.axes)
-        one_run = self._params._replace(length=size, rematerialise=False, sizes=(), axes=(0,) * count)
+        one_run = self._params._replace(
+            length=size, rematerialise=False, sizes=(), axes=(0,) * count
+        )
 
         def undo(values: ByPlace, cotangents: ByPlace) -> ByPlace:
             zeros = {n: jnp.zeros(*self._type(n, size)) for n in range(count) if n not in values}
 
             def linear(tangents: ByPlace) -> ByPlace:
                 operands = zeros | values | tangents
-                results = plain_loop(*map(operands.get, range(count)), body=self._body, params=one_run)
+                results = plain_loop(
+                    *map(operands.get, range(count)), body=self._body, params=one_run
+                )
                 return {n: results[n] for n in cotangents}
 
             return jax.linear_transpose(linear, {n: zeros[n] for n in self._linear})(cotangents)[0]
 
         axes = {n: self._axes[n] for n in values}, dict.fromkeys(cotangents, self._every)
         in_one_kernel = functools.partial(_in_one_kernel, undo)
-        return batched(in_one_kernel, axes, self._every, self._params.sizes[::-1])(values, cotangents)
+        return batched(in_one_kernel, axes, self._every, self._params.sizes[::-1])(
+            values, cotangents
+        )
 
     def _type(self, place: int, length: int) -> tuple[tuple[int, ...], jnp.dtype]:
         """The shape and dtype of an operand of one run."""
@@ -171,7 +181,10 @@ class _Backwards:
 
 def _in_one_kernel(function: Callable[..., ByPlace], *arguments: ByPlace) -> ByPlace:
     traced, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    rows = loop.repeat(traced, arguments, (), None, length=1)[1]
+    operands = [jnp.int32(1), jnp.int32(0), *jax.tree.leaves(arguments)]
+    params = LoopParams((len(operands) - 2,) * 2, 1, True, False, False, (), (0,) * len(operands))
+    loop = loop_p.bind if can_generate(traced) else plain_loop
+    rows = loop(*operands, body=traced, params=params)
     return jax.tree.structure(like).unflatten([lax.squeeze(row, [0]) for row in rows])
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from tdjax.engine.drivers.plan import Plan
-from tdjax.engine.program.batch import all_of, as_call, batch_types, batched
+from tdjax.engine.primitive.mapping import batched
+from tdjax.engine.program.batch import all_of, as_call, batch_types
 from tdjax.engine.program.run_program import ChunkConstants, Method, Run, RunProgram
 from tdjax.engine.program.scoring import Scoring
 from tdjax.engine.program.traced_process import RunConstants

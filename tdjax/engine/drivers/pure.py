@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from tdjax.engine.program.batch import Shape, as_call, batched, only, union
+from tdjax.engine.primitive.mapping import batched
+from tdjax.engine.program.batch import Shape, as_call, only, union
 from tdjax.engine.program.run_program import Method, Run, RunProgram
 from tdjax.engine.program.scoring import Scoring
 from tdjax.engine.program.tally import Readings

@@ -62,16 +62,3 @@ def as_call(program: Program[Result], generate: bool, quick: bool = False) -> Ca
     """The program as one equation, so that a `vmap` does not trace it again."""
     options = {"generate": generate, "quick": quick}
     return functools.partial(loop.call_traced, program.jaxpr, program.result, **options)
-
-
-def batched(
-    function: Callable[..., Result], given: PyTree[int], results: PyTree[int], shape: Shape
-) -> Callable[..., Result]:
-    """`function` under a `vmap` for each axis, given the axes of its arguments and its results."""
-    for number, size in enumerate(reversed(shape)):
-        if union((given, results)) >> number & 1:
-            places = jax.tree.map(
-                lambda axes, n=number: 0 if axes >> n & 1 else None, (given, results)
-            )
-            function = jax.vmap(function, *places, axis_size=size)
-    return function
