@@ -112,6 +112,8 @@ def work(
     if name == "dot_general":
         summed = params["dimension_numbers"][0][0]
         return math.prod(outputs[0]) * math.prod(inputs[0][axis] for axis in summed)
+    if name == "pass":
+        return math.prod(params["shape"])
     if name.startswith(("reduce", "arg")):
         return math.prod(inputs[0])
     if name.startswith("scatter"):

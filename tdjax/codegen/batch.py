@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from tdjax.codegen.grammar import Axes, Loop, Variable, members
 from tdjax.codegen.layout import Layout
-from tdjax.codegen.llvm.arrays import ANY_SIZE, Buffer, BufferOfRuns
+from tdjax.codegen.llvm.arrays import Buffer, BufferOfRuns
 from tdjax.codegen.llvm.code import Code
-from tdjax.codegen.llvm.indices import Index, visit
+from tdjax.codegen.llvm.indices import Index
 from tdjax.codegen.llvm.transposition import transpose
 from tdjax.codegen.llvm.values import INDEX, Value, minimum
 
@@ -69,58 +69,35 @@ class Group(NamedTuple):
 
     def copy(self, moves: Sequence[tuple[Buffer, str, Axes]], inwards: bool) -> None:
         """Copy between buffers and the caller's arrays, each given by its pointer and axes."""
+        starts: dict[Axes, Buffer] = {}
         for buffer, pointer, axes in moves:
-            if not buffer.wide:
-                ours, theirs = (
-                    each.reshaped((buffer.size,))
-                    for each in (buffer, self.shared(buffer, pointer, axes))
-                )
-                ours.fill(theirs) if inwards else theirs.fill(ours)
-        if wide := [move for move in moves if move[0].wide]:
-            with self.code.loop(self.layout.lanes) as lane:
-                run = self.lane(lane)
-                for buffer, pointer, axes in wide:
-                    theirs = run.shared(buffer, pointer, axes)
-                    self._copy_lane(buffer, lane, theirs.pointer, buffer.size, inwards)
-
-    def copy_rows_in(
-        self, rows: Buffer, pointer: str, first_row: Callable[["Group"], Value], count: Value
-    ) -> None:
-        size = math.prod(rows.shape[1:])
-        starts = Buffer(self.code, (self.layout.lanes,), INDEX, False)
-        with self.code.loop(self.layout.lanes) as lane:
-            starts.store((Index.at(lane),), first_row(self.lane(lane)) * size)
-        transpose(
-            self.code, rows.pointer, pointer, starts.pointer, count * size, rows.dtype.itemsize
-        )
-
-    def copy_rows_out(
-        self, rows: Buffer, pointer: str, axes: Axes, length: Value, done: Value, count: Value
-    ) -> None:
-        size = math.prod(rows.shape[1:])
-        with self.code.loop(self.layout.lanes) as lane:
-            first_row = self.lane(lane).position(axes) * length + done
-            theirs = self.code.offset(pointer, first_row * (size * rows.dtype.itemsize))
-            self._copy_lane(rows, lane, theirs, count * size, inwards=False)
-
-    def _copy_lane(
-        self, wide: Buffer, lane: Value, pointer: str, count: Value | int, inwards: bool
-    ) -> None:
-        ours = Buffer(self.code, (ANY_SIZE, wide.lanes), wide.dtype, False, wide.pointer)
-        theirs = Buffer(self.code, (ANY_SIZE,), wide.dtype, False, pointer)
-
-        def copy(index: Index) -> None:
-            if inwards:
-                ours.store((index, Index.at(lane)), theirs.at((index,)))
+            if buffer.wide:
+                if axes not in starts:
+                    starts[axes] = self._for_each_lane(lambda run, axes=axes: run.position(axes))
+                count = self.code.constant(buffer.size, INDEX)
+                transpose(self.code, buffer, pointer, starts[axes], buffer.size, count, inwards)
             else:
-                theirs.store((index,), ours.at((index, Index.at(lane))))
+                both = buffer, self.shared(buffer, pointer, axes)
+                ours, theirs = (each.reshaped((buffer.size,)) for each in both)
+                ours.fill(theirs) if inwards else theirs.fill(ours)
 
-        if isinstance(count, int):
-            for ((index,),) in visit(self.code, (count,), 1, 1, 1):
-                copy(index)
-        else:
-            with self.code.loop(count) as element:
-                copy(Index.at(element))
+    def copy_rows(
+        self,
+        rows: Buffer,
+        pointer: str,
+        first_row: Callable[["Group"], Value],
+        count: Value,
+        inwards: bool,
+    ) -> None:
+        """Copy `count` wide rows, which begin at a row of the caller's that depends on the run."""
+        size, starts = math.prod(rows.shape[1:]), self._for_each_lane(first_row)
+        transpose(self.code, rows, pointer, starts, size, count * size, inwards)
+
+    def _for_each_lane(self, number: Callable[["Group"], Value]) -> Buffer:
+        numbers = Buffer(self.code, (self.layout.lanes,), INDEX, False)
+        with self.code.loop(self.layout.lanes) as lane:
+            numbers.store((Index.at(lane),), number(self.lane(lane)))
+        return numbers
 
     def _at(self, axes: Axes, number: Value) -> "Group":
         coordinates = dict(self.coordinates)

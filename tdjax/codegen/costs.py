@@ -21,6 +21,8 @@ from tdjax.codegen.grammar import (
 )
 from tdjax.codegen.layout import Layout, count_groups
 from tdjax.codegen.llvm.code import registers_for_state
+from tdjax.codegen.llvm.indices import vector_axis
+from tdjax.codegen.rules.elementwise import ELEMENTARY
 
 Key = TypeVar("Key")
 
@@ -31,9 +33,10 @@ _MOST_AXES = 6
 _SPILL = 1.5
 # Cycles until a result is ready, where that is much more than the usual 3.
 _LATENCY = {"dot_general": 16, "gather": 30, "scatter-add": 20, "div": 12}
-_LATENCY |= dict.fromkeys(["exp", "log", "sin", "cos"], 70)
+_LATENCY |= dict.fromkeys(ELEMENTARY, 70)
 # Cycles for one vector, where that is much more than for an addition.
-_COSTLY = {"threefry2x32": 50, "exp": 10, "log": 14, "sin": 16, "cos": 16, "div": 3, "sqrt": 4}
+_COSTLY = dict.fromkeys(ELEMENTARY, 14) | {"exp": 9, "pow": 40, "lgamma": 40, "erfc": 30}
+_COSTLY |= {"threefry2x32": 50, "div": 3, "sqrt": 4}
 _INDEXED = {"gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice"}
 
 
@@ -111,12 +114,16 @@ class CostModel:
             return
         sums = name.startswith(("dot", "reduce")) and work > equation.outputs[0].size
         cycles = _COSTLY.get(name, 0.5 if sums else 0.3)
-        row = max(max(each.shape[-1:], default=1) for each in (*equation.inputs, *equation.outputs))
-        vectors = work / max(row, 1) * -(-row // self.width)
+        arrays = [each.shape for each in (*equation.inputs, *equation.outputs) if each.size]
+        row = max(math.prod(shape[vector_axis(shape) :]) for shape in arrays)
+        vectors = work / row * -(-row // self.width)
         self._with_lanes[axes] += repeats * cycles * work
         self._without_lanes[axes] += repeats * (0.3 + cycles) * vectors
         if sums and 2 * work > self.width * (results := equation.outputs[0].size):
-            self._without_lanes[axes] += repeats * (4 + 2 * results)  # For adding up each vector.
+            self._without_lanes[axes] += repeats * (4 + results) * _adds_across(equation)
+        if sums:  # Each run for itself fetches a large matrix, which all lanes would share.
+            fetched = sum(each.nbytes for each in equation.inputs if each.nbytes > _SECOND_CACHE / 8)
+            self._without_lanes[axes] += repeats * fetched / 32
         if name in _INDEXED and equation.inputs[0].size > 8:
             dynamic = name.startswith("dynamic")
             positions = equation.inputs[1 + ("update" in name) : None if dynamic else 2]
@@ -178,6 +185,15 @@ class CostModel:
             busy = slowdown * work[inner] + _SPILL * spilled
             total += groups[inner] * (busy**4 + waits**4) ** 0.25  # A smooth maximum.
         return total
+
+
+def _adds_across(equation: Equation) -> bool:
+    """Whether, without lanes, a sum ends by adding up the elements of a vector."""
+    if equation.name != "dot_general":
+        return len(equation.inputs[0].shape) - 1 in equation.params["axes"]
+    summed, (_, right) = equation.params["dimension_numbers"][0], equation.inputs
+    last = int(right.size > math.prod(right.shape[axis] for axis in summed[1]))
+    return vector_axis(equation.inputs[last].shape) in summed[last]
 
 
 def _longest_chain(block: Block, state: Iterable[Variable]) -> float:

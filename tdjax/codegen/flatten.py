@@ -38,6 +38,7 @@ class _Flattener:
     def __init__(self) -> None:
         self.equations: list[Equation] = []
         self._seen: dict[Hashable, list[Variable]] = {}
+        self._sources: dict[Variable, Equation] = {}
 
     def inline(
         self, closed: ClosedJaxpr | Jaxpr, inputs: Sequence[Variable], caller: SourceInfo | None
@@ -69,13 +70,27 @@ class _Flattener:
             with jax.debug_key_reuse(False):
                 traced = rewritten(*(atom.aval for atom in source.invars))
             return self.inline(traced, inputs, line)
+        if name == "transpose" and tuple(params["permutation"]) == (1, 0) and (product := self._swapped(inputs[0])):
+            name, inputs, params = product
         key = (name, repr(params) if name not in _BLOCKS else object(), *inputs)
         if key not in self._seen:
             self._seen[key] = outputs
             if name in _BLOCKS:
                 params = _BLOCKS[name](source)
             self.equations.append(Equation(name, inputs, outputs, params, line))
+            self._sources.update(dict.fromkeys(outputs, self.equations[-1]))
         return self._seen[key]
+
+    def _swapped(self, matrix: Variable) -> tuple[str, list[Variable], dict[str, Any]] | None:
+        """(A B)ᵀ = Bᵀ Aᵀ. Gradients are full of these, and reading across rows is slow."""
+        source = self._sources.get(matrix)
+        if not (source and source.name == "dot_general"):
+            return None
+        summed, batch = source.params["dimension_numbers"]
+        if batch[0] or any(len(x.shape) != len(summed[0]) + 1 for x in source.inputs):
+            return None
+        params = {**source.params, "dimension_numbers": (summed[::-1], batch)}
+        return source.name, source.inputs[::-1], params
 
     def _constant(self, value: ArrayLike, aval: AbstractValue) -> Variable:
         if isinstance(value, Tracer):

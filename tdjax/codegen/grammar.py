@@ -6,7 +6,8 @@
     variable ::= an array of fixed shape and dtype, which is assigned once or is a constant
 
 It is a jaxpr with less in it. There are no calls, a `name` is always a key of `rules.RULES`, and
-only `cond`, `while` and `scan` have blocks among their parameters. A random key is a `uint64`.
+only `cond`, `while`, `scan` and the `pass` of `fusion.py` have blocks among their parameters. A
+random key is a `uint64`.
 
 A loop describes one run, and is applied to a batch of runs that has any number of axes. A set of
 those axes is an integer, in which bit i stands for axis i.
@@ -70,6 +71,44 @@ class Equation:
         inputs, outputs = ([x.shape for x in each] for each in (self.inputs, self.outputs))
         return graph.work(self.name, self.params, inputs, outputs)
 
+    @property
+    def is_outer_product(self) -> bool:
+        """A large one is quicker to compute again than to store and load."""
+        size = self.outputs[0].size
+        is_product = self.name in ("mul", "dot_general") and self.work == size
+        return is_product and all(2 * each.size <= size for each in self.inputs)
+
+
+class Summed(NamedTuple):
+    """A sum over an array of this `shape`, or over its product with a factor that fits into it.
+
+    Attributes:
+        places: for each operand, the axes of the shape that its own axes lie along.
+        kept: the axis that is left in the result, if there is one.
+    """
+
+    shape: Shape
+    places: list[list[int]]
+    kept: int | None
+
+
+def summed_over(equation: Equation) -> Summed | None:
+    """None, unless the equation is such a sum, of floats, with at most one axis left."""
+    (output, *_), inputs = equation.outputs, equation.inputs
+    if equation.name not in ("reduce_sum", "dot_general") or output.dtype.kind != "f":
+        return None
+    whole = max(range(len(inputs)), key=lambda n: len(inputs[n].shape))
+    shape = inputs[whole].shape
+    places, summed = [list(range(len(shape))) for _ in inputs], equation.params.get("axes", ())
+    if equation.name == "dot_general":
+        contracted, batch = equation.params["dimension_numbers"]
+        pairs = sorted(zip(*([*contracted[n], *batch[n]] for n in (1 - whole, whole))))
+        places[1 - whole], summed = [axis for _, axis in pairs], contracted[whole]
+    left = [axis for axis in range(len(shape)) if axis not in summed]
+    fits = all((len(x.shape), x.dtype) == (len(own), output.dtype) for x, own in zip(inputs, places))
+    is_sum = fits and len(left) <= 1 and equation.work > output.size
+    return Summed(shape, places, left[0] if left else None) if is_sum else None
+
 
 class Block(NamedTuple):
     inputs: list[Variable]
@@ -92,6 +131,14 @@ class Block(NamedTuple):
     def varies_when_repeated(self, axes: Sequence[Axes], carry: slice) -> dict[Variable, Axes]:
         """The same, when the first outputs return as the inputs `carry`, step after step."""
         return graph.varies_when_repeated(self.equations, self.inputs, self.outputs, axes, carry)
+
+
+def block_of(equations: list[Equation], outputs: list[Variable]) -> Block:
+    """Its inputs are whatever it reads and does not compute."""
+    computed = {output for equation in equations for output in equation.outputs}
+    read = dict.fromkeys([*(each for equation in equations for each in equation.inputs), *outputs])
+    inputs = [each for each in read if each not in computed and each.constant is None]
+    return Block(inputs, equations, outputs)
 
 
 class Loop(NamedTuple):

@@ -9,18 +9,20 @@ for each outer group of runs:
     copy the carry out
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from tdjax.codegen.batch import Group
+from tdjax.codegen.fusion import fuse
 from tdjax.codegen.grammar import Block, Loop, Variable, union
 from tdjax.codegen.layout import Layout, count_groups
 from tdjax.codegen.llvm.arrays import ANY_SIZE, Array, Buffer
 from tdjax.codegen.llvm.code import Code, registers_for_state
 from tdjax.codegen.llvm.indices import Index
 from tdjax.codegen.llvm.values import INDEX, Value, minimum
+from tdjax.codegen.rotation import rotate
 from tdjax.codegen.rules import RULES
 from tdjax.codegen.rules.indexing import clamp
 from tdjax.codegen.scope import Scope
@@ -95,7 +97,7 @@ class _Nest:
         self.length = self._number("%length")
         self.count = clamp(self._number("%count"), self.length)[0]
         buffered = [*self.stages.handed_over, *filter(self._is_wide, (*loop.xs, *loop.ys))]
-        row_bytes = sum(each.nbytes * self._lanes(each) for each in buffered)
+        row_bytes = sum(map(self._nbytes, buffered))
         self.stretch = max(1, min(_MOST_STEPS, _STRETCH_BYTES // max(row_bytes, 1)))
         read = {each for stage in self.stages[:2] for part in stage[:2] for each in part.inputs}
         # The state, and constants that differ between the lanes, are kept in the lanes' layout.
@@ -140,17 +142,24 @@ class _Nest:
         state |= {each: Buffer.copy_of(code, state[each]) for each in local}
         ys = [self._output_rows(place, group, done) for place in stage.ys]
         handed_over = self.stages.handed_over if stage is self.stages.shared else []
+        in_memory = [each for each in stage.state if each not in local]
+        wide = {each: axes & self.layout.lane_axes for each, axes in self.varies_over.items()}
+        body, is_later, pending, delayed, last_update = rotate(
+            stage.step, stage.state, in_memory, fixed, wide, self.layout.lanes
+        )
+        held = {x: Buffer(code, x.shape, x.dtype, is_wide) for x, is_wide in pending.items()}
         with code.loop(steps) as step:
-            known = fixed | {each: buffer.part(step) for each, buffer in rows.items()} | state
+            known = fixed | {each: buffer.part(step) for each, buffer in rows.items()} | state | held
+            known[is_later] = Array.of((step > 0).cast(is_later.dtype))
             homes = [buffer.part(step) for buffer in (*ys, *(rows[each] for each in handed_over))]
-            self._write(stage.step, known, [*state.values(), *homes])
+            self._write(body, known, [*state.values(), *homes, *held.values()])
+        self._write(last_update, fixed | state | held, [state[each] for each in delayed])
         for each in local:
             self.kept[each].part(copy).fill(state[each])
         for place, buffer in zip(stage.ys, ys):
             if buffer.wide:
-                y = self.loop.ys[place]
-                pointer = f"%out{len(self.loop.state) + place}"
-                group.copy_rows_out(buffer, pointer, self.varies_over[y], self.length, done, steps)
+                pointer, first_row = self._output_place(place, done)
+                group.copy_rows(buffer, pointer, first_row, steps, inwards=False)
 
     def _home(self, state: Variable, group: Group, copy: Value) -> Buffer:
         if state in self.kept:
@@ -160,7 +169,8 @@ class _Nest:
     def _write(
         self, block: Block, known: dict[Variable, Array], homes: list[Buffer]
     ) -> list[Array]:
-        return Scope(self.code, RULES, block, [known[each] for each in block.inputs], homes).run()
+        inputs = [known[each] for each in block.inputs]
+        return Scope(self.code, RULES, fuse(block, [x.wide for x in inputs]), inputs, homes).run()
 
     def _set_up(
         self, stage: Stage, group: Group, copy: Value, known: dict[Variable, Array]
@@ -209,7 +219,7 @@ class _Nest:
 
             if self._is_wide(each):
                 rows[each] = self._rows(each, self.stretch)
-                group.copy_rows_in(rows[each], self.pointers[each], first_row, steps)
+                group.copy_rows(rows[each], self.pointers[each], first_row, steps, inwards=True)
             else:
                 rows[each] = self._in_place(each, self.pointers[each], first_row(group))
         return rows
@@ -218,22 +228,27 @@ class _Nest:
         y = self.loop.ys[place]
         if self._is_wide(y):
             return self._rows(y, self.stretch)
-        first_row = group.position(self.varies_over[y]) * self.length + done
-        return self._in_place(y, f"%out{len(self.loop.state) + place}", first_row)
+        pointer, first_row = self._output_place(place, done)
+        return self._in_place(y, pointer, first_row(group))
+
+    def _output_place(self, place: int, done: Value) -> tuple[str, Callable[[Group], Value]]:
+        """The caller's array for one of the ys, and a run's row in it after `done` steps."""
+        axes, pointer = self.varies_over[self.loop.ys[place]], f"%out{len(self.loop.state) + place}"
+        return pointer, lambda run: run.position(axes) * self.length + done
 
     def _in_place(self, row: Variable, pointer: str, first_row: Value) -> Buffer:
         pointer = self.code.offset(pointer, first_row * row.nbytes)
         return Buffer(self.code, (self.stretch, *row.shape), row.dtype, False, pointer)
 
     def _rows(self, row: Variable, count: int) -> Buffer:
-        pointer = self.code.allocate(count * row.nbytes * self._lanes(row), on_stack=False)
+        pointer = self.code.allocate(count * self._nbytes(row), on_stack=False)
         return Buffer(self.code, (count, *row.shape), row.dtype, self._is_wide(row), pointer)
 
     def _in_registers(self, state: list[Variable]) -> list[Variable]:
         """The arrays that fit. They are copied to the stack, from where LLVM moves them there."""
         chosen, free = [], registers_for_state(self.code.vector_bytes)
         for each in sorted(state, key=lambda each: each.nbytes):
-            registers = -(-each.nbytes * self._lanes(each) // self.code.vector_bytes)
+            registers = -(-self._nbytes(each) // self.code.vector_bytes)
             if registers <= free or not each.shape:
                 chosen, free = [*chosen, each], free - registers * bool(each.shape)
         return chosen
@@ -251,5 +266,5 @@ class _Nest:
     def _is_wide(self, variable: Variable) -> bool:
         return bool(self.varies_over[variable] & self.layout.lane_axes)
 
-    def _lanes(self, variable: Variable) -> int:
-        return self.layout.lanes if self._is_wide(variable) else 1
+    def _nbytes(self, variable: Variable) -> int:
+        return variable.nbytes * (self.layout.lanes if self._is_wide(variable) else 1)

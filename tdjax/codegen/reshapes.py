@@ -64,4 +64,4 @@ def postpone_reshapes(equations: list[Equation]) -> list[Equation]:
 def _is_elementwise(equation: Equation) -> bool:
     """It also repeats no operand, other than a single number."""
     shapes = {each.shape for each in equation.inputs}
-    return equation.name in elementwise.RULES and shapes <= {(), equation.outputs[0].shape}
+    return elementwise.is_elementwise(equation) and shapes <= {(), equation.outputs[0].shape}

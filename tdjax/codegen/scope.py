@@ -5,7 +5,7 @@ overwrites a buffer that nothing needs any more, if it can. So a step updates it
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from tdjax.codegen.grammar import Block, Equation, Variable
 from tdjax.codegen.llvm.arrays import Array, Buffer, Read
@@ -93,6 +93,18 @@ class Scope:
         del self._arrays[variable]
         return buffer
 
+    def places(
+        self, arrays: Mapping[Variable, Array], equation: Equation, others: Sequence[Array]
+    ) -> dict[Variable, Buffer]:
+        """Buffers for outputs that an equation stores in one loop, which also reads the `others`."""
+        ending = [each for each in equation.inputs if self._uses[each] == 1]
+        reads, buffers = {x for each in (*arrays.values(), *others) for x in each.reads}, {}
+        for variable in sorted(arrays, key=lambda each: each not in self._home_of):
+            array = arrays[variable]
+            buffers[variable] = buffer = self._place(variable, array, array.wide, ending, reads)
+            reads.add(Read(buffer.memory, False))  # No other output may take it.
+        return buffers
+
     def new(self, like: Array | Variable, wide: bool) -> Buffer:
         buffer = Buffer(self.code, like.shape, like.dtype, wide)
         self._writable[buffer.memory] = buffer
@@ -107,11 +119,8 @@ class Scope:
         for variable, array in zip(equation.outputs, results, strict=True):
             self._define(variable, array)
         for variable in filter(self._arrays.__contains__, equation.outputs):
-            # An outer product is quicker to compute twice than to store and load.
-            outer = equation.name == "mul" and all(
-                2 * x.size <= variable.size for x in equation.inputs
-            )
-            reused = self._uses[variable] > 1 and not (outer and variable.size >= LARGE)
+            stays_lazy = equation.is_outer_product and variable.size >= LARGE
+            reused = self._uses[variable] > 1 and not stays_lazy
             if reused or self[variable].cost > _MOST_COST:
                 self.computed(variable)
 
@@ -128,27 +137,32 @@ class Scope:
 
     def _store(self, variable: Variable, wide: bool = False) -> Buffer:
         array = self[variable]
-        wide = wide or array.wide
+        buffer = self._place(variable, array, wide or array.wide, [variable], array.reads)
+        self._arrays[variable] = _fill(buffer, array)
+        return buffer
+
+    def _place(
+        self,
+        variable: Variable,
+        array: Array,
+        wide: bool,
+        ending: Collection[Variable],
+        reads: Collection[Read],
+    ) -> Buffer:
+        """Where to store an array, in a loop that has these `reads`, and uses up the `ending`."""
         candidates = [self._home_of[variable]] if variable in self._home_of else []
         if array.size >= LARGE or isinstance(array, Buffer):
             # Going through the writable buffers, and not the set of reads, fixes the order.
             candidates += [each for each in self._writable.values() if array.uses(each)]
         for buffer in candidates:
             fits = (buffer.size, buffer.dtype, buffer.wide) == (array.size, array.dtype, wide)
-            if fits and self._vacate(buffer, variable):
-                buffer = buffer.reshaped(array.shape)
-                break
-        else:
-            buffer = self.new(array, wide)
-        self._arrays[variable] = _fill(buffer, array)
-        return buffer
+            if fits and Read(buffer.memory, False) not in reads and self._vacate(buffer, ending):
+                return buffer.reshaped(array.shape)
+        return self.new(array, wide)
 
-    def _vacate(self, buffer: Buffer, variable: Variable) -> bool:
-        """Whether `variable` may overwrite the buffer. Its small readers are saved first."""
-        readers = [each for each, array in self._arrays.items() if array.uses(buffer)]
-        readers = [each for each in readers if each is not variable]
-        if Read(buffer.memory, False) in self[variable].reads:
-            return False
+    def _vacate(self, buffer: Buffer, ending: Collection[Variable]) -> bool:
+        """Whether the buffer may be overwritten. Its small readers are saved first."""
+        readers = [x for x, array in self._arrays.items() if array.uses(buffer) and x not in ending]
         if 2 * sum(each.size for each in readers) > buffer.size:
             return False
         for reader in readers:

@@ -7,7 +7,7 @@ over. The *inner stage* then runs over those steps for one group of runs after a
 
 from typing import NamedTuple
 
-from tdjax.codegen.grammar import VIEWS, Axes, Block, Equation, Loop, Variable
+from tdjax.codegen.grammar import VIEWS, Axes, Block, Equation, Loop, Variable, block_of
 from tdjax.graph import needed
 
 
@@ -47,11 +47,11 @@ def split(loop: Loop, inner_axes: Axes) -> Stages:
         state = [each for each in loop.state if is_inner(each) == inner]
         ys = [place for place, each in enumerate(loop.ys) if is_inner(each) == inner]
         outputs = [*(successor[each] for each in state), *(loop.ys[place] for place in ys), *also]
-        step = _block(
+        step = block_of(
             needed([each for each in equations if changes[each.outputs[0]]], outputs), outputs
         )
         fixed = [each for each in equations if not changes[each.outputs[0]]]
-        setup = _block(fixed, [output for each in fixed for output in each.outputs])
+        setup = block_of(fixed, [output for each in fixed for output in each.outputs])
         xs = [each for each in loop.xs if is_inner(each) == inner and each in read]
         return Stage(setup, step, state, xs, ys)
 
@@ -70,11 +70,3 @@ def split(loop: Loop, inner_axes: Axes) -> Stages:
         if changes[each] and not is_inner(each) and each not in loop.xs
     ]
     return Stages(stage(False, shared, handed_over), inner, handed_over)
-
-
-def _block(equations: list[Equation], outputs: list[Variable]) -> Block:
-    """Its inputs are whatever it reads and does not compute."""
-    computed = {output for equation in equations for output in equation.outputs}
-    read = dict.fromkeys([*(each for equation in equations for each in equation.inputs), *outputs])
-    inputs = [each for each in read if each not in computed and each.constant is None]
-    return Block(inputs, equations, outputs)

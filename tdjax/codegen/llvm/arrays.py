@@ -13,7 +13,7 @@ import numpy as np
 
 from tdjax.codegen.grammar import Shape, Variable
 from tdjax.codegen.llvm.code import Code
-from tdjax.codegen.llvm.indices import Index, Indices, flat, visit
+from tdjax.codegen.llvm.indices import Index, Indices, flat, vector_axis, visit
 from tdjax.codegen.llvm.values import BOOL, Value, llvm_type, name_suffix, where
 
 # An array can live in registers only if no loop indexes it, so short loops are written out.
@@ -55,7 +55,7 @@ class Array:
     ) -> None:
         self.shape, self.dtype, self.wide = tuple(shape), dtype, wide
         self.at, self.reads, self.cost = at, reads, cost
-        self.contiguous_axis = len(shape) - 1
+        self.contiguous_axis = vector_axis(self.shape)
 
     @classmethod
     def of(cls, value: Value, shape: Shape = ()) -> "Array":
@@ -134,7 +134,7 @@ class Buffer(Array):
 
     def reshaped(self, shape: Shape) -> "Buffer":
         same = copy.copy(self)
-        same.shape, same.at, same.contiguous_axis = tuple(shape), same._load, len(shape) - 1
+        same.shape, same.at, same.contiguous_axis = tuple(shape), same._load, vector_axis(shape)
         return same
 
     def part(self, row: Value, shape: Shape | None = None) -> "Buffer":
@@ -200,7 +200,7 @@ class Buffer(Array):
     def _load_contiguous(self, position: Index) -> Value:
         width = max(self.lanes, position.width)
         load = f"load {llvm_type(self._stored, width)}, ptr {self._address(position)}, align 1"
-        return Value(self.code, self.code.assign(load), self._stored, width)
+        return Value(self.code, self.code.load(load), self._stored, width)
 
     def _address(self, position: Index) -> str:
         pointer, element_bytes = self.pointer, self.lanes * self.dtype.itemsize

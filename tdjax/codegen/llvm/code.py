@@ -50,6 +50,7 @@ class Code:
         self._lines: list[str] = []
         self._numbers = itertools.count()
         self._computed: dict[str, str] = {}
+        self._loads_once = False
 
     def body(self) -> str:
         return "\n".join([*self._allocations, *self._lines])
@@ -70,6 +71,9 @@ class Code:
         if instruction not in self._computed:
             self._computed[instruction] = self.assign(instruction)
         return self._computed[instruction]
+
+    def load(self, instruction: str) -> str:
+        return self.compute(instruction) if self._loads_once else self.assign(instruction)
 
     def value(self, instruction: str, dtype: np.dtype, width: int) -> Value:
         return Value(self, self.compute(instruction), dtype, width)
@@ -126,6 +130,14 @@ class Code:
         """
         self.do('call void asm sideeffect "", "~{memory}"()')
 
+    @contextlib.contextmanager
+    def loading_once(self) -> Iterator[None]:
+        """Inside, a load is not repeated. So nothing may be read again after it is stored."""
+        self._loads_once = True
+        with self._forgetting():
+            yield
+        self._loads_once = False
+
     def register(self, initial: Value) -> "Register":
         return Register(self, initial)
 
@@ -178,6 +190,11 @@ class Code:
     def _labelled(self, label: str) -> Iterator[None]:
         """What is computed inside cannot be reused outside, where it may not have run."""
         self.do(f"{label[1:]}:")
+        with self._forgetting():
+            yield
+
+    @contextlib.contextmanager
+    def _forgetting(self) -> Iterator[None]:
         before = len(self._computed)
         yield
         while len(self._computed) > before:

@@ -57,19 +57,28 @@ def flat(indices: Indices, shape: Shape) -> Index:
 
 
 def count_pieces(shape: Shape, width: int) -> int:
-    """How many loads of `width` elements along the last axis cover a shape."""
-    return math.prod(shape[:-1]) * -(-shape[-1] // width) if shape else 1
+    """How many loads of `width` elements along its `vector_axis` cover a shape."""
+    *others, last = shape[: vector_axis(shape) + 1] or (1,)
+    return math.prod(others) * -(-last // width)
+
+
+def vector_axis(shape: Shape) -> int:
+    """The last axis, not counting those of size 1 at the end."""
+    return max((axis for axis, size in enumerate(shape) if size != 1), default=len(shape) - 1)
 
 
 def visit(code: Code, shape: Shape, width: int, whole: int, tile: int) -> Iterator[list[Indices]]:
     """Write the loops that cover `shape`, and yield inside them the indices to write code for.
 
-    An index into the last axis covers up to `width` elements. If `whole` indices cover the shape,
-    no loop is written and they all come at once. Otherwise they come `tile` at a time.
+    An index into the `vector_axis` covers up to `width` elements. If `whole` indices cover the
+    shape, no loop is written and they all come at once. Otherwise they come `tile` at a time.
     """
     if 0 in shape:
         return
-    if count_pieces(shape, width) <= whole:
+    if vector_axis(shape) < len(shape) - 1:
+        for some in visit(code, shape[:-1], width, whole, tile):
+            yield [(*rest, Index()) for rest in some]
+    elif count_pieces(shape, width) <= whole:
         yield _every_index(shape, width)
     elif len(shape) > 1 and shape[0] == 1:
         for some in visit(code, shape[1:], width, whole, tile):
@@ -87,6 +96,21 @@ def visit(code: Code, shape: Shape, width: int, whole: int, tile: int) -> Iterat
         for start in range(looped, size, span):
             rest = _every_index((min(span, size - start),), width)
             yield [(each.plus(start),) for (each,) in rest]
+
+
+def visit_tiles(
+    code: Code, shape: Shape, width: int, rows: int, pieces: int
+) -> Iterator[list[Indices]]:
+    """`visit`, with a tile that spans `rows` of the last axis but one, and `pieces` of the last."""
+    for ((*leading,),) in visit(code, shape[:-2], 1, 1, 1):
+        for columns in visit(code, shape[-1:], width, pieces, pieces):
+            for some in visit(code, shape[-2:-1], 1, rows, rows):
+                yield [(*leading, *row, *column) for row in some for column in columns]
+
+
+def tile_size(count: int, most: int) -> int:
+    """The size, at most `most`, of the fewest nearly equal parts of `count`."""
+    return -(-count // -(-count // most))
 
 
 def _every_index(shape: Shape, width: int) -> list[Indices]:

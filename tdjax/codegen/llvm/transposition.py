@@ -1,4 +1,4 @@
-"""Bringing data into the lanes, when each lane reads its own stretch of memory."""
+"""Moving data into the lanes and out of them, when each lane has its own stretch of memory."""
 
 import numpy as np
 
@@ -9,35 +9,41 @@ from tdjax.codegen.llvm.values import INDEX, Value
 
 
 def transpose(
-    code: Code, target: str, source: str, starts: str, count: Value, itemsize: int
+    code: Code, wide: Buffer, outside: str, starts: Buffer, size: int, count: Value, inwards: bool
 ) -> None:
-    """Set lane l of target[i] to source[starts[l] + i], for each i below `count`."""
-    name = f"transpose_{itemsize}"
+    """Copy lane l of element i of `wide` from or to outside[starts[l] × size + i], for i < count."""
+    name = f"transpose_{wide.dtype.itemsize}_{'in' if inwards else 'out'}"
     if name not in code.definitions:
-        code.definitions[name] = _define(name, code.lanes, code.vector_bytes, itemsize)
-    code.do(f"call void @{name}(ptr {target}, ptr {source}, ptr {starts}, {count.typed})")
+        other = Code(code.lanes, code.vector_bytes)
+        code.definitions[name] = _define(name, other, wide.dtype.itemsize, inwards)
+    pointers = f"ptr {wide.pointer}, ptr {outside}, ptr {starts.pointer}"
+    code.do(f"call void @{name}({pointers}, i64 {size}, {count.typed})")
 
 
-def _define(name: str, lanes: int, vector_bytes: int, itemsize: int) -> str:
-    code, dtype = Code(lanes, vector_bytes), np.dtype(f"u{itemsize}")
-    target = Buffer(code, (ANY_SIZE, lanes), dtype, False, "%target")
-    source = Buffer(code, (ANY_SIZE,), dtype, False, "%source")
-    starts, count = Buffer(code, (lanes,), INDEX, False, "%starts"), Value(code, "%count", INDEX, 1)
-    side = min(lanes, 16, vector_bytes // itemsize)
+def _define(name: str, code: Code, itemsize: int, inwards: bool) -> str:
+    lanes, dtype = code.lanes, np.dtype(f"u{itemsize}")
+    wide = Buffer(code, (ANY_SIZE, lanes), dtype, False, "%wide")
+    outside = Buffer(code, (ANY_SIZE,), dtype, False, "%outside")
+    starts = Buffer(code, (lanes,), INDEX, False, "%starts")
+    size, count = (Value(code, each, INDEX, 1) for each in ("%size", "%count"))
+
+    def move(side: int, lane: Value, row: Value) -> None:
+        """A square of `side` lanes and as many elements."""
+        along, across = (Index(0, first, int(side > 1), side) for first in (row, lane))
+        firsts = (Index.at(starts.at((Index(k, lane),)) * size) for k in range(side))
+        theirs = outside, [(first.plus(along),) for first in firsts]
+        ours = wide, [(Index(k, row), across) for k in range(side)]
+        (source, read), (target, written) = (theirs, ours) if inwards else (ours, theirs)
+        for place, vector in zip(written, _transposed(list(map(source.at, read)))):
+            target.store(place, vector)
+
+    side = min(lanes, 16, code.vector_bytes // itemsize)
     in_squares = count // side * side
-
-    def first_of(lane: Index) -> Index:
-        return Index.at(starts.at((lane,)))
-
     with code.loop(lanes, side) as lane, code.loop(in_squares, side) as row:
-        along = Index(0, row, 1, side)
-        rows = [source.at((first_of(Index(k, lane)).plus(along),)) for k in range(side)]
-        for k, column in enumerate(_transposed(rows)):
-            target.store((Index(k, row), Index(0, lane, 1, side)), column)
+        move(side, lane, row)
     with code.loop(count - in_squares) as extra, code.loop(lanes) as lane:
-        last = Index.at(in_squares + extra)
-        target.store((last, Index.at(lane)), source.at((first_of(Index.at(lane)).plus(last),)))
-    parameters = "ptr noalias %target, ptr %source, ptr %starts, i64 %count"
+        move(1, lane, in_squares + extra)
+    parameters = "ptr noalias %wide, ptr %outside, ptr %starts, i64 %size, i64 %count"
     return f"define internal void @{name}({parameters}) noinline #0 {{\n{code.body()}\nret void\n}}"
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from tdjax.codegen.grammar import Unsupported
 from tdjax.codegen.rewrites.keys import for_each
 
-_MOST_ROWS = 32
+_MOST_ROWS = 20
 
 Matrix = Float[Array, "rows columns"]
 

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -75,37 +76,46 @@ def _integer_power(x: Value, exponent: int) -> Value:
     return half * half * x if exponent % 2 else half * half
 
 
-def _plain(function: Callable[..., Value], cost: int = 1) -> Rule:
-    return _general(lambda _, *values: function(*values), cost)
+class _Operation(NamedTuple):
+    """A `function` of the equation and an element of each operand, in about `cost` instructions."""
+
+    function: Callable[..., Value]
+    cost: int = 1
 
 
-def _general(function: Callable[..., Value], cost: int = 1) -> Rule:
-    """The rule for a `function` of the equation and an element of each operand."""
-
-    def rule(scope: Scope, equation: Equation) -> Sequence[Array]:
-        (output,) = equation.outputs
-        operands = [
-            each.broadcast(output.shape, range(len(each.shape)))
-            for each in scope.operands(equation)
-        ]
-
-        def at(indices: Indices) -> Value:
-            return function(equation, *(each.at(indices) for each in operands))
-
-        wide, reads = any(each.wide for each in operands), (each.reads for each in operands)
-        total = cost + sum(each.cost for each in operands)
-        return [Array(output.shape, output.dtype, wide, at, frozenset().union(*reads), total)]
-
-    return rule
+def _plain(function: Callable[..., Value], cost: int = 1) -> _Operation:
+    return _Operation(lambda _, *values: function(*values), cost)
 
 
-_ELEMENTARY = {
+def is_elementwise(equation: Equation) -> bool:
+    return equation.name in _OPERATIONS
+
+
+def apply(equation: Equation, operands: Sequence[Array]) -> Array:
+    (output,), (function, cost) = equation.outputs, _OPERATIONS[equation.name]
+    operands = [each.broadcast(output.shape, range(len(each.shape))) for each in operands]
+
+    def at(indices: Indices) -> Value:
+        return function(equation, *(each.at(indices) for each in operands))
+
+    wide, reads = any(each.wide for each in operands), (each.reads for each in operands)
+    total = cost + sum(each.cost for each in operands)
+    return Array(output.shape, output.dtype, wide, at, frozenset().union(*reads), total)
+
+
+def _rule(scope: Scope, equation: Equation) -> Sequence[Array]:
+    return [apply(equation, scope.operands(equation))]
+
+
+_NAMES = {
     exponential: "exp exp2 expm1 log log1p cbrt sinh cosh tanh asinh acosh atanh",
     trigonometric: "sin cos tan asin acos atan atan2",
     special: "erf erfc erf_inv lgamma",
 }
 
-RULES: dict[str, Rule] = {
+ELEMENTARY = ["pow", "logistic", *" ".join(_NAMES.values()).split()]
+
+_OPERATIONS = {
     "add": _plain(operator.add),
     "add_any": _plain(operator.add),
     "sub": _plain(operator.sub),
@@ -134,18 +144,18 @@ RULES: dict[str, Rule] = {
     "ge": _plain(operator.ge),
     "is_finite": _plain(lambda x: abs(x) < math.inf),
     "select_n": _plain(_select),
-    "convert_element_type": _general(lambda equation, x: convert(x, equation.outputs[0].dtype)),
-    "bitcast_convert_type": _general(lambda equation, x: x.view(equation.outputs[0].dtype)),
+    "convert_element_type": _Operation(lambda equation, x: convert(x, equation.outputs[0].dtype)),
+    "bitcast_convert_type": _Operation(lambda equation, x: x.view(equation.outputs[0].dtype)),
     "floor": _plain(lambda x: intrinsic("floor", x)),
     "ceil": _plain(lambda x: intrinsic("ceil", x)),
-    "round": _general(
+    "round": _Operation(
         lambda equation, x: intrinsic(
             "roundeven" if equation.params["rounding_method"] else "round", x
         )
     ),
     "square": _plain(lambda x: x * x),
     "one_minus_square": _plain(lambda x: (1 + x) * (1 - x), 3),
-    "integer_pow": _general(lambda equation, x: _integer_power(x, equation.params["y"]), 2),
+    "integer_pow": _Operation(lambda equation, x: _integer_power(x, equation.params["y"]), 2),
     "pow": _plain(lambda x, y: exponential.power(x, y.cast(x.dtype)), 64),
     "sqrt": _plain(lambda x: intrinsic("sqrt", x), 2),
     "rsqrt": _plain(lambda x: 1 / intrinsic("sqrt", x), 4),
@@ -153,7 +163,8 @@ RULES: dict[str, Rule] = {
     "nextafter": _plain(floats.next_after, 16),
     **{
         name: _plain(getattr(module, name), 32 if module is exponential else 48)
-        for module, names in _ELEMENTARY.items()
+        for module, names in _NAMES.items()
         for name in names.split()
     },
 }
+RULES: dict[str, Rule] = dict.fromkeys(_OPERATIONS, _rule)

@@ -4,14 +4,14 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from tdjax.codegen.grammar import Equation, Shape, Variable
 from tdjax.codegen.llvm.arrays import Array, Buffer, elements, unaligned, vector_width
-from tdjax.codegen.llvm.indices import Index, Indices, count_pieces, visit
-from tdjax.codegen.llvm.values import BOOL, Value, maximum, minimum, where
+from tdjax.codegen.llvm.indices import Index, Indices, count_pieces, tile_size, vector_axis, visit, visit_tiles
+from tdjax.codegen.llvm.totals import SUM, Operation
+from tdjax.codegen.llvm.values import Value, maximum, minimum, where
 from tdjax.codegen.rules.elementwise import convert
 from tdjax.codegen.scope import Rule, Scope
 
@@ -20,22 +20,14 @@ _SUMS_AT_ONCE = 8
 _MOST_WRITTEN_OUT = 32
 
 
-class Operation(NamedTuple):
-    """An associative operation, and the number that it leaves every other unchanged with."""
-
-    combine: Callable[[Value, Value], Value]
-    neutral: Callable[[np.dtype], float]
-
-
 def _limits(dtype: np.dtype) -> tuple[float, float]:
     if dtype.kind in "fb":
         return (-math.inf, math.inf) if dtype.kind == "f" else (False, True)
     return np.iinfo(dtype).min, np.iinfo(dtype).max
 
 
-_SUM = Operation(lambda x, y: x | y if x.dtype == BOOL else x + y, lambda _: -0.0)
 _OPERATIONS = {
-    "sum": _SUM,
+    "sum": SUM,
     "prod": Operation(operator.mul, lambda _: 1),
     "max": Operation(maximum, lambda dtype: _limits(dtype)[0]),
     "min": Operation(minimum, lambda dtype: _limits(dtype)[1]),
@@ -55,16 +47,18 @@ def _reduce(
     term: Term,
     operands: Sequence[Array],
     contiguous: bool,
+    is_matrix: bool = False,
 ) -> Array:
     """Combine `term(place, k)` over all k in the shape `over`, for each place in the output.
 
     Several totals run at once, so that none waits for its own last addition. Without lanes, the
-    vectors lie along k if the terms are `contiguous` there, and else along the output.
+    vectors lie along k if the terms are `contiguous` there, and else along the output. If the output
+    `is_matrix`, the terms of a row have a factor in common, and so have those of a column.
     """
     code, dtype, wide = scope.code, output.dtype, any(each.wide for each in operands)
     result, neutral = scope.new(output, wide), code.constant(operation.neutral(dtype), dtype)
-    # Adding −0 changes nothing, so LLVM drops it. But JAX starts a sum from +0.
-    first = code.constant(0, dtype) if operation is _SUM else neutral
+    # JAX starts a sum from +0.
+    first = code.constant(0, dtype) if operation is SUM else neutral
     if 0 in over:
         return Array.of(first, output.shape)
     width, registers = vector_width(code, dtype, wide), 1
@@ -72,16 +66,22 @@ def _reduce(
         code.forget_loads()
         registers = -(-code.lanes * dtype.itemsize // code.vector_bytes)
     along = bool(over) and (contiguous or output.size == 1)
-    if along and 2 * over[-1] <= width and output.shape and output.shape[-1] >= width:
+    row = output.shape[vector_axis(output.shape) :]
+    if along and 2 * over[-1] <= width and math.prod(row) >= width:
         along = False  # Many short sums would leave most of each vector empty.
     output_width, over_width = (1, min(width, over[-1])) if along else (width, 1)
     at_once = max(2, _SUMS_AT_ONCE // registers)
     # The more totals share a pass, the less often what they have in common is loaded.
-    most = max(1, code.registers * 3 // 4 // registers) if over_width == 1 else at_once
-    rows = _tile(count_pieces(output.shape[-1:], output_width), most)
-    cost = 1 + sum(each.cost for each in operands)
+    most = max(1, code.registers * 3 // 4 // registers) if over_width == 1 else code.registers // 2
+    pieces, cost = count_pieces(row, output_width), 1 + sum(x.cost for x in operands)
+    if is_matrix:
+        pieces = tile_size(pieces, math.isqrt(most))
+        rows = tile_size(output.shape[-2], most // pieces)
+        tiles = visit_tiles(code, output.shape, output_width, rows, pieces)
+    else:
+        tiles = visit(code, output.shape, output_width, *[tile_size(pieces, most)] * 2)
 
-    for places in visit(code, output.shape, output_width, rows, rows):
+    for places in tiles:
         terms = count_pieces(over, over_width)
         parts = max(1, min(at_once // len(places), 4, terms // 3))
         totals = []
@@ -96,45 +96,15 @@ def _reduce(
                 for place, partial in zip(places, totals):
                     value, total = term(place, k), partial[number % parts]
                     if along and k[-1].width < over_width:
-                        value = _padded(value.spread(k[-1].width), neutral, over_width)
+                        value = operation.padded(value.spread(k[-1].width), over_width)
                     total.set(operation.combine(total.get(), value))
-        for place, partial in zip(places, totals):
-            total = _in_pairs(operation, [each.get() for each in partial])
-            result.store(place, _across(operation, total, neutral) if over_width > 1 else total)
+        results = [operation.in_pairs([each.get() for each in partial]) for partial in totals]
+        if over_width > 1:
+            operation.store_across(result, places, results)
+        else:
+            for place, total in zip(places, results):
+                result.store(place, total)
     return result
-
-
-def _tile(count: int, most: int) -> int:
-    """The size, at most `most`, of the fewest nearly equal parts of `count`."""
-    return -(-count // -(-count // most))
-
-
-def _in_pairs(operation: Operation, values: list[Value]) -> Value:
-    half = len(values) // 2
-    if not half:
-        return values[0]
-    return operation.combine(
-        _in_pairs(operation, values[:half]), _in_pairs(operation, values[half:])
-    )
-
-
-def _padded(vector: Value, neutral: Value, width: int) -> Value:
-    if vector.width == 1:
-        return neutral.spread(width).with_lane(0, vector)
-    places = [min(place, vector.width) for place in range(width)]
-    return vector.shuffle(places, neutral.spread(vector.width))
-
-
-def _across(operation: Operation, vector: Value, neutral: Value) -> Value:
-    """Combine the elements of one vector, by halving it again and again."""
-    if vector.width & (vector.width - 1):
-        vector = _padded(vector, neutral, 1 << vector.width.bit_length())
-    while vector.width > 2:
-        half = vector.width // 2
-        vector = operation.combine(
-            vector.shuffle(range(half)), vector.shuffle(range(half, 2 * half))
-        )
-    return operation.combine(vector.lane(0), vector.lane(1))
 
 
 def _merge(rank: int, *groups: tuple[Sequence[int], Indices]) -> Indices:
@@ -178,9 +148,11 @@ def _dot_general(scope: Scope, equation: Equation) -> Sequence[Array]:
         only, cost = (Index(),) * len(over), 1 + sum(each.cost for each in operands)
         wide, reads = any(each.wide for each in operands), unaligned(*operands)
         return [Array(output.shape, output.dtype, wide, lambda at: term(at, only), reads, cost)]
-    last = 1 if free[1] else 0  # This operand has the last axis of the output.
+    rows, columns = (math.prod(x.shape[axis] for axis in own) for x, own in zip(operands, free))
+    last = int(columns > 1)  # This operand has the last axis of the output.
+    is_matrix = rows > 1 and columns > 1 and len(free[1]) == 1
     contiguous = operands[last].contiguous_axis in summed[last]
-    return [_reduce(scope, _SUM, output, over, term, operands, contiguous)]
+    return [_reduce(scope, SUM, output, over, term, operands, contiguous, is_matrix)]
 
 
 def _extreme(beats: Callable[[Value, Value], Value], scope: Scope, equation: Equation):
