@@ -247,6 +247,8 @@ class _Nest:
     def _in_registers(self, state: list[Variable]) -> list[Variable]:
         """The arrays that fit. They are copied to the stack, from where LLVM moves them there."""
         chosen, free = [], registers_for_state(self.code.vector_bytes)
+        if any(len(each.shape) > 1 and each.size > 32 and self._is_wide(each) for each in state):
+            free = 0  # A pass over such a matrix needs them all.
         for each in sorted(state, key=lambda each: each.nbytes):
             registers = -(-self._nbytes(each) // self.code.vector_bytes)
             if registers <= free or not each.shape:

@@ -16,7 +16,7 @@ from tdjax.codegen.llvm.totals import SUM
 from tdjax.codegen.rules import elementwise
 from tdjax.codegen.scope import Rule, Scope
 
-_SUMS_AT_ONCE, _MOST_WRITTEN_OUT, _MOST_ROWS = 8, 32, 8
+_SUMS_AT_ONCE, _MOST_WRITTEN_OUT, _MOST_ROWS, _MOST_IN_A_ROW = 8, 32, 8, 12
 
 
 class _Sum(NamedTuple):
@@ -82,8 +82,13 @@ class _Pass:
         code, count = self._code, self._shape[0] if len(self._shape) > 1 else 1
         # Each array takes about one register for each row, and one for the column.
         fitting = (code.registers - 4) // (self._registers * len(self._arrays)) - 1
-        self._is_short = count * self._pieces <= _MOST_WRITTEN_OUT
-        rows = count if self._is_short else tile_size(count, min(max(fitting, 1), _MOST_ROWS))
+        # Short rows are written out, so that what belongs to the columns stays in registers too.
+        self._is_written_out = self._pieces <= _MOST_IN_A_ROW
+        rows = tile_size(count, min(max(fitting, 1), _MOST_ROWS))
+        if count * self._pieces <= _MOST_WRITTEN_OUT:
+            rows, self._is_written_out = count, True
+        elif self._is_written_out and self._wide:
+            rows = min(rows, 2)
         chains = self._registers * (len(self._totals) + rows * len(self._of_rows))
         self._parts = max(1, min(_SUMS_AT_ONCE // max(chains, 1), 4, self._pieces // 3))
         for each in self._of_columns:
@@ -101,12 +106,12 @@ class _Pass:
         code, is_narrow = self._code, self._pieces <= 4
         running = [[self._running(each, self._parts) for _ in rows] for each in self._of_rows]
         tile = self._parts * max(1, 32 // (self._cost * len(rows) * self._parts))
-        if not (self._is_short or is_narrow):
+        if not self._is_written_out:
             # What depends on the row alone is loaded here, before the loop. The rest is dropped.
             for row in rows:
                 for array in self._arrays:
                     array.at((*row, Index(0, None, int(self._width > 1), self._width)))
-        whole = self._pieces if self._is_short or is_narrow else tile
+        whole = self._pieces if self._is_written_out else tile
         for some in visit(code, self._shape[-1:], self._width, whole, tile):
             for number, column in enumerate(some):
                 places = [(*row, *column) for row in rows]
