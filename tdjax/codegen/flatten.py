@@ -99,6 +99,8 @@ class _Flattener:
         if _is_key(aval):
             with jax.ensure_compile_time_eval():
                 value = np.ascontiguousarray(jax.random.key_data(value)).view(np.uint64)
+        elif getattr(value, "dtype", None) == jax.dtypes.float0:
+            value = np.zeros(variable.shape, bool)
         variable.constant = np.asarray(value).astype(variable.dtype).reshape(variable.shape)
         if variable.shape:
             return variable
@@ -141,6 +143,8 @@ def _variable(aval: AbstractValue) -> Variable:
         raise Unsupported("it has an array of symbolic shape")
     if str(aval.dtype) == "key<fry>":
         return Variable(tuple(map(int, aval.shape)), np.dtype(np.uint64))
+    if aval.dtype == jax.dtypes.float0:  # The tangent of a whole number holds nothing.
+        return Variable(tuple(map(int, aval.shape)), np.dtype(bool))
     if _is_key(aval) or aval.dtype not in _DTYPES:
         raise Unsupported(f"it uses the dtype {aval.dtype}")
     return Variable(tuple(map(int, aval.shape)), np.dtype(aval.dtype))

@@ -63,7 +63,7 @@ class Program(NamedTuple):
         axes = tuple(each.axes for each in self.inputs)
         return Loop(flatten(self.trace()), carry, self.sizes, axes, self.start.axes)
 
-    def run(self, scan: Callable[..., Any]) -> Any:
+    def run(self, scan: Callable[..., Any], transform: Callable[..., Any] = lambda f: f) -> Any:
         """The results of every run, from a function with the signature of `engine.loop.scan`."""
 
         def batched(start, *inputs):
@@ -78,7 +78,7 @@ class Program(NamedTuple):
         # The reference is XLA as shipped, and not the quicker emitters that conftest.py asks for.
         switch = "xla_cpu_use_fusion_emitters"
         usual = {switch: True} if switch in os.environ.get("XLA_FLAGS", "") else None
-        return jax.jit(batched, compiler_options=usual)(*arrays)
+        return jax.jit(transform(batched), compiler_options=usual)(*arrays)
 
 
 def plain_scan(step, constants, carry, xs=None, *, length=None, start=0, count=None):

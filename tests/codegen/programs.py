@@ -21,7 +21,7 @@ FLOATS = ["float32", "float64"]
 INTEGERS = ["int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"]
 DTYPES = ["bool", *FLOATS, *INTEGERS]
 _FUNCTIONS = """sqrt rsqrt cbrt exp exp2 expm1 log log1p sin cos tan asin acos atan sinh cosh tanh
-asinh acosh atanh logistic erf erfc erf_inv floor ceil round"""
+asinh acosh atanh logistic erf erfc erf_inv lgamma floor ceil round"""
 _MOST_ELEMENTS = 6000
 
 
@@ -284,6 +284,44 @@ def indexing(w: Writer):
     return w.bounded(scatter(x, positions, new, lax.ScatterDimensionNumbers(*numbers), mode=mode))
 
 
+def ordering(w: Writer):
+    x, rng = w.array(rank=1, empty=False), w.rng
+    if _is_float(x.dtype):  # The signs of 0 and of NaN may differ.
+        x = jnp.where(x == 0, 0, jnp.where(jnp.isnan(x), jnp.nan, x))
+    x, axis = x[tuple(slice(40) for _ in x.shape)], rng.randrange(x.ndim)
+    if rng.random() < 0.4 and x.dtype != bool:
+        return lax.top_k(x, rng.randint(1, min(5, x.shape[-1])))
+    return lax.sort((x, w.like(x.shape, "int32"), w.like(x.shape, x.dtype)), axis, True, rng.randint(1, 2))
+
+
+def solving(w: Writer):
+    """A triangle of signs with ones on its diagonal has an inverse of whole numbers."""
+    size, dtype = w.rng.choice([1, 2, 5]), w.rng.choice(FLOATS)
+    signs, side = (jnp.nan_to_num(jnp.sign(w.like((size, n), dtype))) for n in (size, 3))
+    lower = jnp.tril(signs, -1) + jnp.eye(size, dtype=dtype)
+    result = w.rng.choice(
+        [
+            lambda: jnp.linalg.solve(lower[::-1], side),
+            lambda: jnp.linalg.cholesky(lower @ lower.T),
+            lambda: jax.scipy.linalg.solve_triangular(lower.T, side),
+            lambda: jnp.diag(signs),
+        ]
+    )()
+    return jnp.round(result)
+
+
+def sums_over(w: Writer, x):
+    """One of the sums that a pass over a vector or a matrix can take."""
+    axis = w.rng.randrange(x.ndim)
+    other = w.like(w.rng.choice([x.shape, x.shape[axis : axis + 1]]), x.dtype)
+    if other.shape != x.shape:
+        operands = w.rng.choice([(x, other, (axis, 0)), (other, x, (0, axis))])
+        return w.bounded(jnp.tensordot(*operands))
+    if x.ndim == 2 and w.rng.random() < 0.3:
+        return w.bounded(jnp.einsum("ij,ji->" + "ij"[axis], x, other.T))
+    return w.bounded(w.rng.choice([jnp.sum(x * other), x.sum(axis), jnp.tensordot(x, other, x.ndim)]))
+
+
 def draw(w: Writer):
     key = random.fold_in(random.key(w.like((), "int32")), w.like((), "uint32"))
     key = random.split(key, 3)[w.like((), "int32")]
@@ -321,8 +359,8 @@ def scanning(w: Writer):
 
 
 _STRAIGHT = [*[arithmetic, view, slicing, indexing] * 3, *[product, reduction] * 2]
-_STRAIGHT += [bits, function, choice, conversion, joining, running]
-OPERATIONS = [*_STRAIGHT, draw, branch, branch, repetition, scanning]
+_STRAIGHT += [bits, function, choice, conversion, joining, running, ordering]
+OPERATIONS = [*_STRAIGHT, solving, draw, branch, branch, repetition, scanning]
 
 
 def random_program(rng: Random, operations: int) -> Program:
@@ -355,6 +393,48 @@ def random_program(rng: Random, operations: int) -> Program:
         count = rng.choice([-1, 0, 1, length // 2, length - 1, length + 1, 2**31 - 1])
         return program._replace(start=batched((), "int32"), count=count)
     return program
+
+
+def random_passes(rng: Random, operations: int) -> Program:
+    """Large arrays that a step adds up and then updates, which the generator fuses and delays."""
+    sizes, length = tuple(rng.choices([2, 3, 9], k=rng.randint(0, 2))), rng.choice([1, 2, 5, 67])
+    sides = [1, 3, 8, 13, 16, 20, 33, 70]
+    shape = rng.choice([(rng.choice([9, 40, 300]),), *[tuple(rng.choices(sides, k=2))] * 3])
+    dtype, seed = rng.choice(FLOATS), rng.getrandbits(32)
+
+    def batched(*shape) -> Batched:
+        axes = rng.choice([rng.getrandbits(len(sizes)), 2 ** len(sizes) - 1])
+        return Batched(_numbers(rng, (*(sizes[n] for n in members(axes)), *shape), dtype), axes)
+
+    def step(constants, carry, x):
+        w, arrays = Writer(seed, [*constants, *x, carry[0]], [dtype]), list(carry[1:])
+        rng = w.rng
+
+        def mingle():
+            """Now and then the other operations may read the large arrays too."""
+            w.pool += [rng.choice(arrays)] * (rng.random() < 0.2)
+            w.grow(rng.randrange(1 + operations // 4))
+
+        def update(old):
+            factors = [w.like((n,), dtype) for n in shape]
+            change = jnp.outer(*factors) if len(shape) == 2 else factors[0] * w.like((), dtype)
+            others = [change, change, rng.choice(arrays), rng.choice(arrays).T.reshape(shape)]
+            return w.bounded(old - change * (rng.random() < 0.8) + rng.choice(others) * rng.choice([1, 2]))
+
+        for _ in range(rng.randint(1, 4)):
+            mingle()
+            w.pool.append(sums_over(w, rng.choice(arrays)))
+        total = w.pool[-1].sum()
+        for n in rng.sample(range(len(arrays)), len(arrays)):
+            arrays[n] = update(arrays[n])
+        score = lambda: sums_over(w, rng.choice(arrays)).sum()  # noqa: E731
+        scores = [lax.cond(total > 0, score, lambda: total) for _ in range(rng.randrange(3))]
+        scores += [score()] if rng.random() < 0.2 else []
+        return [w.bounded(w.like(carry[0].shape, dtype)), *arrays], [total, *scores]
+
+    carry = [batched(shape[0]), *(batched(*shape) for _ in range(rng.randint(1, 3)))]
+    xs = [batched(length, n) for n in shape]
+    return Program(step, [batched(), batched(shape[-1])], carry, xs, sizes, length)
 
 
 def random_layout(rng: Random, loop: Loop) -> Layout:
