@@ -177,7 +177,7 @@ class CostModel:
                 work[stage(axes)] += each.size * vectors * cycles
         total = 0.0
         for inner in {False, bool(inner_axes)}:
-            slowdown = 1 + (held[inner] > _FIRST_CACHE) + 2 * (held[inner] > _SECOND_CACHE)
+            slowdown = 1 + 0.6 * (held[inner] > _FIRST_CACHE) + 2 * (held[inner] > _SECOND_CACHE)
             # The processor starts on the next step before this one has ended.
             waits = 0.7 * self._latency * (inner or not inner_axes)
             registers = held[inner] / self._vector_bytes
