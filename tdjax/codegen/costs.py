@@ -122,7 +122,9 @@ class CostModel:
         if sums and 2 * work > self.width * (results := equation.outputs[0].size):
             self._without_lanes[axes] += repeats * (4 + results) * _adds_across(equation)
         if sums:  # Each run for itself fetches a large matrix, which all lanes would share.
-            fetched = sum(each.nbytes for each in equation.inputs if each.nbytes > _SECOND_CACHE / 8)
+            fetched = sum(
+                each.nbytes for each in equation.inputs if each.nbytes > _SECOND_CACHE / 8
+            )
             self._without_lanes[axes] += repeats * fetched / 32
         if name in _INDEXED and equation.inputs[0].size > 8:
             dynamic = name.startswith("dynamic")

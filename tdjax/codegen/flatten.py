@@ -70,7 +70,11 @@ class _Flattener:
             with jax.debug_key_reuse(False):
                 traced = rewritten(*(atom.aval for atom in source.invars))
             return self.inline(traced, inputs, line)
-        if name == "transpose" and tuple(params["permutation"]) == (1, 0) and (product := self._swapped(inputs[0])):
+        if (
+            name == "transpose"
+            and tuple(params["permutation"]) == (1, 0)
+            and (product := self._swapped(inputs[0]))
+        ):
             name, inputs, params = product
         key = (name, repr(params) if name not in _BLOCKS else object(), *inputs)
         if key not in self._seen:

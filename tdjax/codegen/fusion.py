@@ -29,7 +29,9 @@ def fuse(block: Block, wide_inputs: Sequence[int], carry: slice = slice(0)) -> B
         body = block_of(group, results_of(group, block))
         if len(body.outputs) > 1:
             shape = _shape_of(group[0])
-            passes.append(Equation("pass", body.inputs, body.outputs, {"shape": shape, "body": body}))
+            passes.append(
+                Equation("pass", body.inputs, body.outputs, {"shape": shape, "body": body})
+            )
             # An array is stored as late as can be, when its old value is needed no more.
             stores = not all(summed_over(x) for x in group if x.outputs[0] in body.outputs)
             position[passes[-1]] = max(map(position.pop, group)) + stores * len(equations)
@@ -65,7 +67,9 @@ def find_groups(block: Block, is_wide: Callable[[Variable], object]) -> list[Gro
 
     def merge(one: Equation, other: Equation) -> None:
         merged = sorted({*group_of[one], *group_of[other]}, key=position.__getitem__)
-        if group_of[one] is not group_of[other] and not _waits_for_itself(merged, parents, group_of):
+        if group_of[one] is not group_of[other] and not _waits_for_itself(
+            merged, parents, group_of
+        ):
             group_of.update(dict.fromkeys(merged, merged))
 
     def is_needed_whole(group: Group) -> bool:

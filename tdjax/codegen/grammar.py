@@ -105,7 +105,9 @@ def summed_over(equation: Equation) -> Summed | None:
         pairs = sorted(zip(*([*contracted[n], *batch[n]] for n in (1 - whole, whole))))
         places[1 - whole], summed = [axis for _, axis in pairs], contracted[whole]
     left = [axis for axis in range(len(shape)) if axis not in summed]
-    fits = all((len(x.shape), x.dtype) == (len(own), output.dtype) for x, own in zip(inputs, places))
+    fits = all(
+        (len(x.shape), x.dtype) == (len(own), output.dtype) for x, own in zip(inputs, places)
+    )
     is_sum = fits and len(left) <= 1 and equation.work > output.size
     return Summed(shape, places, left[0] if left else None) if is_sum else None
 

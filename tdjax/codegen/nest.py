@@ -149,7 +149,9 @@ class _Nest:
         )
         held = {x: Buffer(code, x.shape, x.dtype, is_wide) for x, is_wide in pending.items()}
         with code.loop(steps) as step:
-            known = fixed | {each: buffer.part(step) for each, buffer in rows.items()} | state | held
+            known = (
+                fixed | {each: buffer.part(step) for each, buffer in rows.items()} | state | held
+            )
             known[is_later] = Array.of((step > 0).cast(is_later.dtype))
             homes = [buffer.part(step) for buffer in (*ys, *(rows[each] for each in handed_over))]
             self._write(body, known, [*state.values(), *homes, *held.values()])

@@ -11,10 +11,11 @@ import hashlib
 import itertools
 import threading
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import numpy as np
+from jax.extend.backend import register_backend_cache
 from jaxtyping import Array, ArrayLike
 
 from tdjax.codegen import compiler, disk_cache
@@ -123,6 +124,16 @@ _NOT_FOUND = (
 )
 
 
+def _key(text: str, optimise: bool) -> bytes:
+    described = text, optimise, compiler.this_processor(), compiler.llvm_version()
+    return hashlib.sha256(repr(described).encode()).digest()
+
+
+def _machine_code(text: str, optimise: bool, key: bytes) -> bytes:
+    processor = compiler.this_processor()
+    return disk_cache.cached(key, lambda: compiler.compile_text(text, processor, optimise))
+
+
 class _Slot(ctypes.Structure):
     _fields_ = [("name", ctypes.c_int64), ("callers", ctypes.c_int64), ("kernel", ctypes.c_void_p)]
 
@@ -149,18 +160,13 @@ class _Table:
         )
         # XLA may call in until the process ends, so none of this is ever freed.
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
+        register_backend_cache(self, "tdjax's kernels")
 
     def add(self, text: str, optimise: bool = True) -> int:
-        processor = compiler.this_processor()
-        key = hashlib.sha256(
-            repr((text, optimise, processor, compiler.llvm_version())).encode()
-        ).digest()
+        key = _key(text, optimise)
         name = int.from_bytes(key[:8], signed=True) | 1  # 0 marks an empty slot.
         if name not in self._compressed:
-            machine_code = disk_cache.cached(
-                key, lambda: compiler.compile_text(text, processor, optimise)
-            )
-            self._compressed[name] = zlib.compress(machine_code, 1)
+            self._compressed[name] = zlib.compress(_machine_code(text, optimise, key), 1)
         self.load(name)
         return name
 
@@ -173,16 +179,25 @@ class _Table:
                 self._rename(number, name)
             return name in self._compressed
 
+    def cache_clear(self) -> None:
+        """`jax.clear_caches` calls this. A program that someone still holds loads its kernel again."""
+        with self._lock:
+            for number in list(self._loaded):
+                self._unload(number)
+
     def _free_slot(self) -> int:
-        while True:
-            number = next(self._turns)
-            name = self._slots[number].name
-            self._rename(number, 0)
-            if not self._slots[number].callers:
-                if old := self._loaded.pop(number, None):
-                    old.owner.close()
-                return number
+        return next(filter(self._unload, self._turns))
+
+    def _unload(self, number: int) -> bool:
+        """Empty a slot, unless its kernel is running."""
+        name = self._slots[number].name
+        self._rename(number, 0)
+        if self._slots[number].callers:
             self._rename(number, name)
+            return False
+        if old := self._loaded.pop(number, None):
+            old.owner.close()
+        return True
 
     def _rename(self, number: int, name: int) -> None:
         """Taking and releasing a lock keeps the processor from reordering this store."""
@@ -246,6 +261,17 @@ def call(
     `aliases` gives, for some operands, the result that takes over their memory.
     """
     return _call(_table().add(text, optimise), operands, results, aliases)
+
+
+def load(text: str, optimise: bool) -> Callable[[Sequence[np.ndarray]], None]:
+    """A kernel that is called on NumPy's arrays, without XLA. Its code goes when it is dropped."""
+    loaded = compiler.load(_machine_code(text, optimise, _key(text, optimise)), "kernel")
+
+    def run(arrays: Sequence[np.ndarray]) -> None:
+        pointers = (ctypes.c_void_p * len(arrays))(*(each.ctypes.data for each in arrays))
+        ctypes.CFUNCTYPE(None, ctypes.c_void_p)(loaded.address)(pointers)
+
+    return run
 
 
 def _call(

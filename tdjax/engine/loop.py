@@ -117,6 +117,12 @@ def call_traced(
     return jax.tree.structure(like).unflatten([lax.squeeze(row, [0]) for row in rows])
 
 
+def can_call_directly(body: ClosedJaxpr) -> bool:
+    """Whether `call_traced` would make one kernel of it."""
+    with fallbacks():
+        return not _contains_loop(body.jaxpr) and can_generate(body)
+
+
 def row_type(stacked: ArrayLike) -> ShapedArray:
     whole = jax.typeof(stacked)
     if whole.sharding.mesh.empty:

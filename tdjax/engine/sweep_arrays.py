@@ -70,7 +70,7 @@ def _run(part: TracedSweep) -> dict[str, Array]:
 
     def inputs_at(axes: int, position: tuple[int, ...]) -> list[Array]:
         problem = spec.problem_at([int(own[n]) for own, n in zip(part.places, position)])
-        leaves = jax.tree.leaves((problem, part.source.weights))
+        leaves = jax.tree.leaves((problem, part.weights))
         of_seed = functools.partial(setup.function_for(setup.slots[axes]), *leaves)
         return lax.map(of_seed, jnp.asarray(spec.seeds)) if axes & SEED else of_seed(np.uint32(0))
 

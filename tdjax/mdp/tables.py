@@ -91,11 +91,17 @@ def find_endless_and_separate_states(
 
 def _closed_classes(edges: Table) -> list[np.ndarray]:
     """The sets of states that a chain, once inside, never leaves."""
-    from scipy.sparse.csgraph import connected_components
+    if len(edges) > 128:
+        from scipy.sparse.csgraph import connected_components
 
-    count, label = connected_components(edges, connection="strong")
+        label = connected_components(edges, connection="strong")[1]
+    else:  # This takes far less time than importing SciPy's graphs.
+        reaches = edges | np.eye(len(edges), dtype=bool)
+        for _ in range(len(edges).bit_length()):
+            reaches = np.matmul(reaches, reaches, dtype=np.float32) > 0
+        label = (reaches & reaches.T).argmax(1)
     transient = label[(edges & (label[:, None] != label)).any(1)]
-    return [np.flatnonzero(label == each) for each in np.setdiff1d(np.arange(count), transient)]
+    return [np.flatnonzero(label == each) for each in np.setdiff1d(label, transient)]
 
 
 def _refuse(name: str, values: Table, bad: Table, complaint: str) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+from jax.extend.backend import register_backend_cache
 
 from tdjax.numerics.flags import NumericalFlags, default_device
 
@@ -37,3 +38,25 @@ def cached(key: tuple[Hashable, ...], build: Callable[[], Value]) -> Value:
         if not value:
             value.append(build())
         return value[0]
+
+
+class _Clearing:
+    """JAX holds its caches weakly, and calls this method in `jax.clear_caches`."""
+
+    def __init__(self, clear: Callable[[], None]) -> None:
+        self.cache_clear = clear
+
+
+def clear_with_jax(clear: Callable[[], None]) -> None:
+    """Have `jax.clear_caches` call a function."""
+    _clearings.append(_Clearing(clear))
+    register_backend_cache(_clearings[-1], "tdjax")
+
+
+def _clear() -> None:
+    with _guard:
+        _entries.clear()
+
+
+_clearings: list[_Clearing] = []
+clear_with_jax(_clear)

@@ -6,6 +6,8 @@ reads files, it vouches for nothing, and the code is traced on every call.
 """
 
 import collections
+import contextlib
+import dataclasses
 import dis
 import enum
 import functools
@@ -30,8 +32,14 @@ Value = TypeVar("Value")
 _PURE_MODULES = {
     *("jax", "jaxlib", "jaxtyping", "equinox", "optax", "numpy", "builtins", "abc", "collections"),
     *("contextlib", "dataclasses", "difflib", "enum", "functools", "inspect", "itertools"),
-    *("math", "numbers", "operator", "typing", "types", "warnings"),
+    *("keyword", "math", "numbers", "operator", "typing", "types", "warnings"),
 }
+# Our own code uses locks, logs and the like, but not so that they change what is traced. Of our
+# packages, the first two run no code of a user's, and the others read files.
+_OWN_PURE = ("tdjax.codegen", "tdjax.tracing")
+_OWN_READERS = tuple(
+    f"tdjax.{x}" for x in ("data", "results", "study", "evaluation", "system.states")
+)
 _IMPURE_BUILTINS = {"open", "input", "eval", "exec", "globals", "__import__"}
 _READERS_OF_FILES = {
     "load",
@@ -66,6 +74,28 @@ def unless_edited(asked: PyTree, methods: Iterable[str], trace: Callable[[], Val
     return value
 
 
+def by_code(tree: PyTree) -> PyTree:
+    """The tree as `unless_edited` compares it, such that a lambda equals itself written again."""
+    return jax.tree.map(_ByCode, tree)
+
+
+@jax.tree_util.register_static
+class _ByCode(Static):
+    def __init__(self, value: object) -> None:
+        super().__init__(value)
+        self._parts = None
+        if isinstance(value, types.FunctionType) and not vars(value):
+            with contextlib.suppress(ValueError):  # A cell is empty.
+                cells = [cell.cell_contents for cell in value.__closure__ or ()]
+                keywords = _items(value.__kwdefaults__ or {})
+                held = value.__globals__, *cells, *(value.__defaults__ or ()), *keywords
+                self._parts = value.__code__, *map(Static, held)
+
+    @property
+    def _key(self) -> object:
+        return self._parts or super()._key
+
+
 def _are_equal(first: object, second: object) -> bool:
     try:
         return first == second
@@ -90,16 +120,15 @@ class Watch:
         self._globals: dict[tuple[int, str], tuple[dict[str, object], str]] = {}
         self._arrays: list[tuple[np.ndarray, object]] = []
         self._names, self._seen = set(methods), dict[int, object]()
-        self._namespaces: list[types.MappingProxyType[str, object] | dict[str, object]] = []
+        self._namespaces: list[dict[str, object]] = []  # The members that are not yet visited.
         try:
             self._visit(root)
             count = 0
             while count < len(self._seen):  # Each member that is visited may name more of them.
                 count = len(self._seen)
                 for members in self._namespaces:
-                    for name, member in list(members.items()):
-                        if name in self._names or (name[:2] == "__" and callable(member)):
-                            self._visit(member)
+                    for name in self._names & members.keys():
+                        self._visit(members.pop(name))
             self._found = self._read()
         except (_CannotWatch, RecursionError, ValueError):  # The last is from an empty cell.
             self._found = None
@@ -141,6 +170,10 @@ class Watch:
             return [value.value]
         if isinstance(value, property):
             return [value.fget]
+        if isinstance(value, functools.cached_property):
+            return [value.func]
+        if isinstance(value, jax.custom_jvp | jax.custom_vjp):
+            return self._watched(vars(value).values)
         if isinstance(value, classmethod | staticmethod):
             return [value.__func__]
         if isinstance(value, types.MethodType):
@@ -174,12 +207,16 @@ class Watch:
                 raise _CannotWatch
             wrapped = getattr(function, "__wrapped__", None)
             return [wrapped] if wrapped else [cell.cell_contents for cell in cells]
-        names, read, imported, attributes = _names_in(function.__code__)
+        is_own = _is_trusted(scope.get("__name__"))
+        names, read, imported, attributes = _names_in(function.__code__, is_own)
         variables = dict(zip(function.__code__.co_freevars, function.__closure__ or ()))
         for variable, attribute in attributes:
             owner = (
                 variables[variable].cell_contents if variable in variables else scope.get(variable)
             )
+            if isinstance(owner, types.ModuleType) and attribute not in vars(owner):
+                if not _is_pure(owner.__name__):  # It loads the name on first use, as tdjax does.
+                    self._visit(getattr(owner, attribute, None))
             draws = attribute == "random" and (owner is np or "numpy" in imported)
             if (
                 draws
@@ -187,14 +224,16 @@ class Watch:
                 and (isinstance(owner, types.ModuleType) or imported)
             ):
                 raise _CannotWatch
-        if _IMPURE_BUILTINS.intersection(read) or not all(map(_is_pure, imported)):
+        if not is_own and (_IMPURE_BUILTINS & read or not all(map(_is_pure, imported))):
             raise _CannotWatch
         self._names |= names
         self._functions.append(function)
         self._cells += cells
+        read = read & scope.keys() if is_own else read
         self._globals |= {(id(scope), name): (scope, name) for name in read}
+        found = (x for x in map(scope.get, read) if not (is_own and _is_standard(x)))
         held = (cell.cell_contents for cell in cells)
-        return [function.__defaults__, function.__kwdefaults__, *map(scope.get, read), *held]
+        return [function.__defaults__, function.__kwdefaults__, *found, *held]
 
     def _parts_of_namespace(self, owner: type | types.ModuleType) -> Iterable[object]:
         name = owner.__module__ if isinstance(owner, type) else owner.__name__
@@ -202,9 +241,11 @@ class Watch:
             return []
         if name.partition(".")[0] in sys.stdlib_module_names:
             raise _CannotWatch
-        self._namespaces.append(vars(owner))
+        self._namespaces.append(dict(vars(owner)))
         self._readers.append(vars(owner).values)
-        return getattr(owner, "__bases__", ())
+        special = [x for name, x in vars(owner).items() if name[:2] == "__" and callable(x)]
+        special = [x for x in special if getattr(x, "__module__", None) != "lazy_loader"]
+        return [*getattr(owner, "__bases__", ()), *special]
 
     def _watched(self, read: Callable[[], Iterable[object]]) -> list[object]:
         self._readers.append(read)
@@ -213,7 +254,21 @@ class Watch:
 
 def _is_pure(module: str | None) -> bool:
     name = str(module).lstrip("_")
-    return name.partition(".")[0] in _PURE_MODULES and not name.startswith("numpy.random")
+    is_listed = name.partition(".")[0] in _PURE_MODULES or name.startswith(_OWN_PURE)
+    return is_listed and not name.startswith("numpy.random")
+
+
+def _is_trusted(module: str | None) -> bool:
+    return str(module).startswith("tdjax.") and not str(module).startswith(_OWN_READERS)
+
+
+def _is_standard(value: object) -> bool:
+    """Whether it is a module, class, function or object of an impure part of Python's library."""
+    is_module = isinstance(value, types.ModuleType)
+    name = str(
+        value.__name__ if is_module else getattr(value, "__module__", type(value).__module__)
+    )
+    return name.partition(".")[0] in sys.stdlib_module_names and not _is_pure(name)
 
 
 def _is_constant(value: object) -> bool:
@@ -227,8 +282,10 @@ def _is_constant(value: object) -> bool:
         jax.ShapeDtypeStruct,
         types.CodeType,
         types.UnionType,
+        types.GenericAlias,
         np.ufunc,
         inspect.Signature,
+        dataclasses.Field,
         jax.tree_util.PyTreeDef,
     )
     is_accessor = hasattr(value, "__get__") and not hasattr(value, "__dict__")
@@ -253,8 +310,12 @@ class _Names(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4096)
-def _names_in(code: types.CodeType) -> _Names:
-    used = [(each.opname, each.argval) for each in dis.get_instructions(code)]
+def _names_in(code: types.CodeType, roughly: bool) -> _Names:
+    """`roughly` takes every name for a global, since disassembling takes as long as tracing."""
+    if roughly:
+        used = [("LOAD_NAME", name) for name in code.co_names]
+    else:
+        used = [(each.opname, each.argval) for each in dis.get_instructions(code)]
     own = (
         {*code.co_names, *(x for x in jax.tree.leaves(code.co_consts) if isinstance(x, str))},
         {name for operation, name in used if operation in ("LOAD_GLOBAL", "LOAD_NAME")},
@@ -265,5 +326,5 @@ def _names_in(code: types.CodeType) -> _Names:
             if b[0] in ("LOAD_ATTR", "LOAD_METHOD")
         },
     )
-    inner = [_names_in(each) for each in code.co_consts if isinstance(each, types.CodeType)]
+    inner = [_names_in(x, roughly) for x in code.co_consts if isinstance(x, types.CodeType)]
     return _Names(*(frozenset().union(*parts) for parts in zip(own, *inner)))

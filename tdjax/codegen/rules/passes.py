@@ -68,7 +68,9 @@ class _Pass:
         self._code, self._shape, self._stores = code, shape, stores
         self._arrays = [*(each.terms for each in sums), *(array for array, _ in stores)]
         self._wide = any(each.wide for each in self._arrays)
-        self._width = min(shape[-1], *(vector_width(code, x.dtype, self._wide) for x in self._arrays))
+        self._width = min(
+            shape[-1], *(vector_width(code, x.dtype, self._wide) for x in self._arrays)
+        )
         self._totals, self._of_rows, self._of_columns = (
             [each for each in sums if each.kept == kept] for kept in (None, 0, 1)
         )

@@ -9,7 +9,15 @@ import numpy as np
 
 from tdjax.codegen.grammar import Equation, Shape, Variable
 from tdjax.codegen.llvm.arrays import Array, Buffer, elements, unaligned, vector_width
-from tdjax.codegen.llvm.indices import Index, Indices, count_pieces, tile_size, vector_axis, visit, visit_tiles
+from tdjax.codegen.llvm.indices import (
+    Index,
+    Indices,
+    count_pieces,
+    tile_size,
+    vector_axis,
+    visit,
+    visit_tiles,
+)
 from tdjax.codegen.llvm.totals import SUM, Operation
 from tdjax.codegen.llvm.values import Value, maximum, minimum, where
 from tdjax.codegen.rules.elementwise import convert

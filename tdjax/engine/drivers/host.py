@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from tdjax.engine import loop
 from tdjax.engine.drivers.plan import Plan
+from tdjax.engine.primitive.generated import DirectCall
 from tdjax.engine.primitive.mapping import batched
 from tdjax.engine.program.batch import all_of, as_call, batch_types
 from tdjax.engine.program.run_program import ChunkConstants, Method, Run, RunProgram
@@ -142,7 +144,13 @@ class HostDriver:
         if not (program.equations or self.plan.shape):
             return program
         work = min(program.work, 1e12) * self._runs
-        call = as_call(program, self._generate, work < WORTH_OPTIMISING)
+        is_little = work < WORTH_OPTIMISING
+        if self._generate and not is_debugging() and loop.can_call_directly(program.jaxpr):
+            given, wanted = jax.tree.leaves(axes), jax.tree.leaves(results)
+            direct = DirectCall(program.jaxpr, given, wanted, self.plan.shape, is_little)
+            self.bytes = max(direct.bytes, self.bytes)
+            return lambda *arguments: program.unflatten(direct(*jax.tree.leaves(arguments)))
+        call = as_call(program, self._generate, is_little)
         jitted = quick_jit(batched(call, axes, results, self.plan.shape), work)
         return taking_turns(self._ahead(jitted, *types), program)
 

@@ -29,7 +29,7 @@ def checkpoint_identity(parts: Sequence[TracedSweep]) -> Identity:
     values = [np.asarray(spec.grid.keys[name].values, float) for name in spec.grid.numeric]
     asked = (list(spec.grid.keys), spec.grid.shape, values, spec.seeds, spec.scoring[:4])
     kinds = [[x.learner_name, ", ".join(x.metrics) or "None", str(x.dtype)] for x in parts]
-    data = digest(list(spec.problems.values()), first.source.weights)
+    data = digest(list(spec.problems.values()), first.weights)
     # New options at their defaults leave old digests unchanged.
     usual = "max" if first.problem.higher_is_better else "min"
     newer = [each.goal for each in first.metrics.values() if each.goal != usual]
@@ -106,7 +106,7 @@ def _computation(part: TracedSweep) -> Iterator[tuple[list[object], str]]:
         for record, code in codes.items():
             yield (
                 [software(), part.whole_numbers, setting, record],
-                digest(code, part.source.weights),
+                digest(code, part.weights),
             )
 
 

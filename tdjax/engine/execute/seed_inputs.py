@@ -15,7 +15,7 @@ from tdjax.engine.trace.traced_sweep import Places, TracedSweep
 from tdjax.numerics.flags import NumericalFlags
 from tdjax.numerics.keys import is_key
 from tdjax.system.memory import SMALLER_PROBLEM, bytes_needed, check_room
-from tdjax.tracing.cache import cached
+from tdjax.tracing.cache import cached, clear_with_jax
 from tdjax.tracing.digest import digest
 from tdjax.tracing.xla import quick_jit
 
@@ -58,7 +58,7 @@ class InputMaker:
         traced, program = self._traced, self._setup.program
         problem = traced.spec.problem_at([own[n] for own, n in zip(traced.places, position)])
         seed = traced.spec.seeds[position[-1]] if axes & SEED else np.uint32(0)
-        given = [*jax.tree.leaves((problem, traced.source.weights)), seed]
+        given = [*jax.tree.leaves((problem, traced.weights)), seed]
         computed = tuple(slot for slot in slots if slot >= len(given))
 
         def build() -> jax.stages.Compiled:
@@ -119,3 +119,13 @@ def _remembered(key: Hashable, compute: Callable[[], list[ArrayLike]]) -> list[A
 
 def _size(arrays: list[ArrayLike]) -> int:
     return sum(1000 + getattr(each, "nbytes", 0) for each in arrays)
+
+
+def _forget() -> None:
+    global _kept_bytes
+    with _lock:
+        _kept.clear()
+        _kept_bytes = 0
+
+
+clear_with_jax(_forget)

@@ -2,7 +2,8 @@
 
 import weakref
 from collections.abc import Sequence
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.core import ShapedArray
@@ -52,14 +53,14 @@ class LoopParams(NamedTuple):
     def batch_shape(self, axes: Axes) -> tuple[int, ...]:
         return tuple(self.sizes[axis] for axis in members(axes))
 
-    def with_axes(self, array: Array, axes: Axes, wanted: Axes) -> Array:
+    def with_axes(self, array: Any, axes: Axes, wanted: Axes, library: ModuleType = jnp) -> Array:
         """An array with other batch axes. It must be the same all along those that it loses."""
         if axes == wanted:
             return array
         index = (slice(None) if wanted >> axis & 1 else 0 for axis in members(axes))
         added = [n for n, axis in enumerate(members(wanted)) if not axes >> axis & 1]
         shape = (*self.batch_shape(wanted), *array.shape[axes.bit_count() :])
-        return jnp.broadcast_to(jnp.expand_dims(array[(*index, ...)], added), shape)
+        return library.broadcast_to(library.expand_dims(array[(*index, ...)], added), shape)
 
 
 def block_of(body: ClosedJaxpr) -> Block:

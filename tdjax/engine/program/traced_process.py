@@ -1,5 +1,6 @@
 """A process as traced programs. This is the only place where a user's `init` and `step` are run."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -94,11 +95,11 @@ class TracedProcess:
         item: PyTree,
         allowed: Allowed,
     ) -> None:
-        self._make_learner, self.item, self._allowed = make_learner, item, allowed
+        self._make_learner, self.item = make_learner, item
         self.shortcuts = Choice()
         self._given, self._widest = (setting, instance), None
         while True:  # It is traced again if a step widens the state, as from False to 2.
-            self.starting = Program(self._start, *self._given)
+            self.starting = Program(functools.partial(self._start, allowed), *self._given)
             self.stepping = Program(self._step, *self._given, self.starting.result, item)
             self._widest = self.stepping.result[0]
             if dtypes_of(self._widest) == dtypes_of(self.starting.result):
@@ -121,13 +122,13 @@ class TracedProcess:
         learner = self.shortcuts.apply(learner) if self.shortcuts.apply else learner
         return thaw(instance.problem).make_process(learner, instance.weights, instance.seed)
 
-    def _start(self, setting: PyTree, instance: ProblemInstance) -> PyTree:
+    def _start(self, allowed: Allowed, setting: PyTree, instance: ProblemInstance) -> PyTree:
         learner = self._make_learner(setting)
         if self._widest is None:
             plain = self._process_of(learner, instance)
             sparse = plain.sparse_transition(self.item)
             self.takes_blocks, self.has_sparse_features = plain.takes_blocks, sparse is not None
-            self.shortcuts = choose_shortcuts(learner, sparse, self._allowed)
+            self.shortcuts = choose_shortcuts(learner, sparse, allowed)
         process = self._process_of(learner, instance)
         state = process.init(random.key_for(instance.seed, random.Use.LEARNER))
         # Under `shard_map`, a state differs between the devices if any input does.

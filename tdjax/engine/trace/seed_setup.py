@@ -27,22 +27,30 @@ _NOTHING = np.zeros(0, np.float32)
 _SMALL = 64
 
 
+def same_weights(problem: Problem, weights: Weights) -> Array | None:
+    """The initial weights, if the user gave the same ones for every seed."""
+    if weights is None or callable(weights):
+        return None
+    return initial_weights(np.size(weights), weights, problem.dtype)  # pyright: ignore[reportArgumentType]
+
+
 class TracedProblem:
-    """A problem's programs, which do not depend on the learner.
+    """A problem's programs, which depend neither on the learner nor on the problem's numbers.
+
+    Args:
+        same, weights: the initial weights of every seed, or the function that draws them.
 
     Attributes:
-        weights: the initial weights, if the user gave the same ones for every seed.
         drawing: from (problem, weights, seed) to an instance.
+        arguments: the shapes and dtypes of those three.
     """
 
-    def __init__(self, problem: Problem, weights: Weights) -> None:
-        self.weights = None
-        if weights is not None and not callable(weights):
-            self.weights = initial_weights(np.size(weights), weights, problem.dtype)  # pyright: ignore[reportArgumentType]
-
+    def __init__(
+        self, problem: Problem, same: Array | None, weights: Callable[..., Array] | None
+    ) -> None:
         def draw(problem: Problem, start: Array | None, seed: Array) -> ProblemInstance:
             drawn = problem.draw(seed)
-            if callable(weights):
+            if weights is not None:
                 start = weights(random.key_for(seed, random.Use.WEIGHTS), (drawn.num_features,))
             elif start is None:
                 start = drawn.start_weights(seed)
@@ -54,9 +62,9 @@ class TracedProblem:
                 stream = eqx.tree_at(lambda stream: stream.start, stream, first)
             return ProblemInstance(seed, drawn, stream, start)
 
-        cursor = None
+        cursor, self.arguments = None, jax.tree.map(jax.typeof, (problem, same, np.uint32(0)))
         while True:  # It is traced again if a step widens the cursor, as from 0 to 0.5.
-            self.drawing = Program(draw, problem, self.weights, np.uint32(0))
+            self.drawing = Program(draw, *self.arguments)
             self.instance = self.drawing.result
             assert self.instance.stream
             self.stream = TracedStream(self.instance.problem, self.instance.stream)
@@ -85,7 +93,6 @@ class SeedSetup:
         self,
         source: TracedProblem,
         staged: StagedMetrics,
-        problem: Problem,
         problem_axes: list[int],
         read: set[int],
     ) -> None:
@@ -93,8 +100,8 @@ class SeedSetup:
             instance = source.drawing(*arguments)
             return instance, staged.prepare(instance)
 
-        program = self.program = Program(set_up, problem, source.weights, np.uint32(0))
-        found = program.varies_over((problem_axes, all_of(source.weights, 0), SEED))
+        program = self.program = Program(set_up, *source.arguments)
+        found = program.varies_over((problem_axes, all_of(source.arguments[1], 0), SEED))
         needed = _needed(source, program.result, read)
         self._outputs = [slot if each else None for slot, each in zip(program.outputs, needed)]
         self.axes = program.unflatten([0 if n is None else found[n] for n in self._outputs])

@@ -4,34 +4,36 @@ import functools
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from tdjax.core.contract import check_learner, check_leaves
+from tdjax.core.contract import check_learner
 from tdjax.core.errors import InputError
-from tdjax.core.learner import Estimate, Learner, is_estimate
+from tdjax.core.learner import Estimate, Learner
 from tdjax.core.problem import Problem
 from tdjax.core.process import Step
+from tdjax.core.requirements import Needs
 from tdjax.engine.program.batch import Shape, bit
 from tdjax.engine.program.run_program import RunProgram, form_of
 from tdjax.engine.program.tally import Readings
-from tdjax.engine.program.traced_process import ProblemInstance, RunConstants, TracedProcess
+from tdjax.engine.program.traced_process import RunConstants
 from tdjax.engine.specify.makers import arrays_in_any_field
 from tdjax.engine.specify.spec import SweepSpec
-from tdjax.engine.trace.seed_setup import SeedSetup, TracedProblem
-from tdjax.engine.trace.staged_metrics import StagedMetrics
+from tdjax.engine.trace.seed_setup import SeedSetup, TracedProblem, same_weights
+from tdjax.engine.trace.traced_learner import LearnerMaker, Setting, TracedLearner
 from tdjax.engine.trace.whole_numbers import batch_dtype, check_like_python
 from tdjax.numerics.flags import platform
 from tdjax.numerics.keys import plain_data
-from tdjax.numerics.precision import cast, is_float
+from tdjax.numerics.precision import is_float
 from tdjax.shortcuts.base import own_states
 from tdjax.shortcuts.choice import Allowed, has_no_traces
+from tdjax.tracing.edits import by_code, unless_edited
 from tdjax.tracing.program import Program
-from tdjax.tracing.static import freeze, thaw
+from tdjax.tracing.static import thaw
 from tdjax.tracing.tracers import is_traced
 
 # The positions along each axis of the grid.
@@ -39,14 +41,9 @@ Places = Sequence[Sequence[int] | np.ndarray]
 # Problems that are traced already, by the identities of the problem and the initial weights.
 TracedProblems = dict[tuple[int, int], TracedProblem]
 
+Traced = TypeVar("Traced")
+
 _MOST_INSPECTED = 2000
-
-
-class Setting(NamedTuple):
-    """The grid's values, and the learner's other numbers. A new one of either never recompiles."""
-
-    swept: list[ArrayLike]
-    fixed: list[ArrayLike]
 
 
 class TracedSweep:
@@ -54,6 +51,9 @@ class TracedSweep:
 
     Args:
         lift: whether the learner's other numbers are arguments of the programs too.
+
+    Attributes:
+        weights: the initial weights, if the user gave the same ones for every seed.
     """
 
     def __init__(
@@ -63,28 +63,22 @@ class TracedSweep:
         self.shape: Shape = (*map(len, places), len(spec.seeds))
         first = tuple(each[0] for each in places)
         self.problem = spec.problem_at(first)
+        self.weights = same_weights(self.problem, spec.weights)
         name = self._source_key = id(self.problem), id(spec.weights)
-        self.source = known[name] = known.get(name) or TracedProblem(self.problem, spec.weights)
-        instance = self.source.instance
-        self.dtype = instance.problem.dtype
-        self._chosen = spec.grid.setting(first, [k for k in spec.learner_keys if k not in swept])
+        self.source = known[name] = known.get(name) or self._trace_problem()
+        self.dtype = self.source.instance.problem.dtype
         self._lift, self.fixed_by_field = lift, dict[str, np.ndarray]()
         ends = first, tuple(each[-1] for each in places)
         dtypes = [batch_dtype(spec, name, ends, self.dtype) for name in swept]
         self.whole_numbers = [name for name, dtype in zip(swept, dtypes) if dtype.kind == "i"]
         blank = [jax.ShapeDtypeStruct((), each, weak_type=each.kind == "i") for each in dtypes]
-        jax.eval_shape(lambda values: self._inspect(self._make(values)), blank)
+        chosen = spec.grid.setting(first, [k for k in spec.learner_keys if k not in swept])
+        jax.eval_shape(lambda x: self._inspect(spec.make(**dict(zip(swept, x)), **chosen)), blank)
         self.setting = Setting(blank, list(self.fixed_by_field.values()))  # pyright: ignore[reportArgumentType]
-        on_fast_path = not spec.is_differentiable and spec.path != "plain" and platform() == "cpu"
-        allowed = Allowed(functools.partial(self._has_no_traces, on_fast_path), on_fast_path)
-        self.process = TracedProcess(
-            self._build, self.setting, instance, self.source.stream.item, allowed
-        )
-        state, step = self.process.stepping.result
-        self.reading = Program(self._estimate, self.setting, instance, state)
+        traced = self._trace_learner(chosen)
+        self.process, self.reading, self.staged = traced.process, traced.reading, traced.staged
         if self.whole_numbers:
             check_like_python([self.process.starting, self.process.stepping, self.reading])
-        self.staged = StagedMetrics(spec, self.source.stream, self.reading.result, step, instance)
         self.metrics, self._problem_axes = self.staged.metrics, self._axes_of_problem()
 
     @property
@@ -116,7 +110,7 @@ class TracedSweep:
         process, first = self.process, len(jax.tree.leaves(self.setting))
         programs = process.starting, process.stepping, self.reading
         used = {slot - first for each in programs for slot in each.used_slots()}
-        setup = SeedSetup(self.source, self.staged, self.problem, self._problem_axes, used)
+        setup = SeedSetup(self.source, self.staged, self._problem_axes, used)
         constants = RunConstants(self.setting, *setup.types)
 
         def read(constants: RunConstants, state: PyTree, step: Step) -> Readings:
@@ -157,8 +151,37 @@ class TracedSweep:
     def in_grid(self, places: Places) -> list[np.ndarray]:
         return [own[np.asarray(some)] for own, some in zip(self.places, places)]
 
-    def _make(self, values: list[ArrayLike]) -> Learner:
-        return self.spec.make(**dict(zip(self.swept, values)), **self._chosen)
+    def _trace_problem(self) -> TracedProblem:
+        drawn = self.spec.weights if callable(self.spec.weights) else None
+        trace = functools.partial(TracedProblem, self.problem, self.weights, drawn)
+        return self._unless_edited((self.problem, self.weights), drawn, trace)
+
+    def _trace_learner(self, chosen: dict[str, object]) -> TracedLearner:
+        spec, dtype = self.spec, self.dtype if self._lift else None
+        maker = LearnerMaker(spec.make, self.swept, chosen, list(self.fixed_by_field), dtype)
+        on_fast_path = not spec.is_differentiable and spec.path != "plain" and platform() == "cpu"
+        traceless = functools.cache(lambda: self._has_no_traces(on_fast_path))
+        given = self.source, maker, self.setting, Allowed(traceless, on_fast_path)
+        trace = functools.partial(TracedLearner, spec, *given, self.learner_name)
+        scores = (
+            spec.metrics,
+            [*spec.records.items()],
+            spec.scoring.by_episodes,
+            spec.scoring.binned,
+        )
+        code = self.source.drawing.fingerprint, self.source.stream.sampling.fingerprint
+        arrays = self.setting, self.source.instance
+        traced = self._unless_edited(arrays, (maker, scores, code, on_fast_path), trace)
+        return traced if traced.traceless is None or traced.traceless == traceless() else trace()
+
+    def _unless_edited(
+        self, arrays: PyTree, rest: PyTree, trace: functools.partial[Traced]
+    ) -> Traced:
+        """The result of `trace` depends on the types of the `arrays`, and on all of the `rest`."""
+        if self.spec.is_differentiable:  # What is kept could hold the caller's tracers.
+            return trace()
+        asked = jax.tree.map(jax.typeof, arrays), by_code((rest, trace.func))
+        return unless_edited(asked, Needs._fields, trace)
 
     def _inspect(self, learner: Learner) -> None:
         check_learner(learner, "make returned")
@@ -179,24 +202,6 @@ class TracedSweep:
             return all(
                 has_no_traces(self.spec.learner_at(x)) for x in itertools.product(*self.places)
             )
-
-    def _build(self, setting: Setting) -> Learner:
-        given = dict(zip(self.fixed_by_field, setting.fixed))
-        learner = jax.tree.map_with_path(
-            lambda path, leaf: given.get(jax.tree_util.keystr(path), leaf),
-            self._make(setting.swept),
-        )
-        return cast(learner, self.dtype) if self._lift else learner
-
-    def _estimate(self, setting: Setting, instance: ProblemInstance, state: PyTree) -> Estimate:
-        estimate = self.process.process(setting, instance).read(thaw(state))
-        if not is_estimate(estimate):
-            raise InputError(
-                f"{self.learner_name}.estimate must return td.Estimate(weights), or any other "
-                "pytree with the method value(features)."
-            )
-        check_leaves(estimate, f"{self.learner_name}'s estimate")
-        return freeze(estimate)
 
     def _axes_of_problem(self) -> list[int]:
         """For each leaf of the problem, the axes along which the grid changes it."""
