@@ -1,7 +1,7 @@
 """Traced and compiled programs, kept by what they compute rather than by who asked for them.
 
-A key is made of the fingerprints of traced programs, never of names or classes. Tracing is
-repeated on every call, since only tracing shows that a function or a global has been edited.
+A key is made of the fingerprints of traced programs, never of names or classes, since a function or
+a global may have been edited. `edits.py` tells when the tracing itself can be skipped.
 """
 
 import threading
