@@ -227,7 +227,7 @@ def test_a_step_may_write_to_a_reference():
         scan(lambda _, x: (None, jax.ref.addupdate(total, (), x)), None, XS)
         return total[...]
 
-    assert "side effect" in agree(function)
+    assert "a value of the type Ref" in agree(function)
 
 
 FRESH_PROCESS = """
@@ -240,7 +240,7 @@ mapped = jax.shard_map(total, mesh=mesh, in_specs=P(None, "runs"), out_specs=P("
 spread = jax.device_put(xs, jax.NamedSharding(mesh, P(None, "runs")))
 for function in (mapped, jax.jit(mapped), total):
     assert function(spread).tolist() == [12, 16]
-td.scan(lambda c, _: (jax.numpy.sort(c), None), xs, length=2)
+td.scan(lambda c, _: (jax.numpy.sort(c), None), np.arange(300.0), length=2)
 """
 
 
@@ -251,7 +251,7 @@ def test_shard_map_works_and_a_fallback_is_printed_by_default():
     finished = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
     assert finished.stderr.count("with lax.scan") == 1
-    assert "because it uses sort" in finished.stderr
+    assert "sorts more than 256" in finished.stderr
 
 
 STARTS = [0, 1.5, np.int32(2), np.float32(0.5), XS[:3], XS[:0]]

@@ -42,7 +42,9 @@ class Mine(td.Learner):
     def step(self, state, t):
         error = t.reward + (t.discount * t.next_features - t.features) @ state.weights
         change = self.alpha * error * t.features
-        return State(state.weights + (jnp.sort(change) if self.sort else change))
+        if self.sort:  # Too long a sort for generated code.
+            change = jnp.sort(jnp.tile(change, 99))[::99]
+        return State(state.weights + change)
 
 
 def test_window_and_curve_equal_scores_of_single_runs():
