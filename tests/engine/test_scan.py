@@ -189,7 +189,7 @@ def test_the_step_is_traced_as_often_as_by_lax_scan_and_sees_the_same_edits():
         lambda xs: td.scan(add, 0, xs),
         lambda xs: decay(td.scan, xs[0], xs),
         lambda xs: jax.vmap(lambda rate: decay(td.scan, rate, xs))(xs),
-        lambda xs: td.scan(lambda c, x: (jnp.sort(c + x), None), xs, xs),
+        lambda xs: td.scan(lambda c, x: (jnp.sort(jnp.tile(c + x, 300))[::300], None), xs, xs),
     ],
     ids=["the same step", "an equal step", "vmap", "a fallback"],
 )

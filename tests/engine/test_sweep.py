@@ -219,9 +219,10 @@ def test_without_generated_code_a_sweep_runs_and_says_why(monkeypatch):
     assert result.attrs["path"] == "plain" and "llvmlite" in result.attrs["fallback"]
 
 
-def test_own_metric_with_a_sort_and_a_solve():
+@pytest.mark.parametrize("copies", [1, 99], ids=["generated", "left to XLA"])
+def test_own_metric_with_a_sort_and_a_solve(copies):
     def median_error(estimate, mdp):
-        return jnp.median(jnp.abs(estimate.value(mdp.features) - mdp.values()))
+        return jnp.median(jnp.tile(jnp.abs(estimate.value(mdp.features) - mdp.values()), copies))
 
     mdp = random_mdp(terminal=[4])
     result = td.sweep(make, GRID, mdp, steps=60, metric=median_error, curve=[60])
