@@ -197,9 +197,6 @@ def delay(u, x, alpha, memory):
     return u + memory[1] / 2, (u, memory[0])
 
 
-NEED_THE_RUNTIME = {"sort", "solve"}
-
-
 class Composed(td.Learner):
     alpha: float
     names: tuple[str, ...] = eqx.field(static=True)
@@ -293,11 +290,7 @@ def test_fast_equals_plain_and_a_single_fit(names, lanes, widths):
         for path in ("fast", "plain")
     )
     assert fast.attrs["unbatched"] == plain.attrs["unbatched"] == []
-    if fast.attrs["path"] == "fast":
-        assert fast.attrs["fallback"] == "" and min(widths) > 1
-    else:
-        assert NEED_THE_RUNTIME & set(names), fast.attrs["fallback"]
-        assert "Composed on this data, because it uses" in fast.attrs["fallback"]
+    assert fast.attrs["fallback"] == "" and min(widths) > 1
     assert np.isfinite(plain["error"]).all()
     for name in ("weights", "error"):
         close(fast[name], plain[name], **TOLERANCE)
