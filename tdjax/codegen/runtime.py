@@ -180,7 +180,7 @@ class _Table:
             return name in self._compressed
 
     def cache_clear(self) -> None:
-        """`jax.clear_caches` calls this. A program that someone still holds loads its kernel again."""
+        """`jax.clear_caches` calls this. A program that is still held loads its kernel again."""
         with self._lock:
             for number in list(self._loaded):
                 self._unload(number)

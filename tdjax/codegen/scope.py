@@ -96,7 +96,7 @@ class Scope:
     def places(
         self, arrays: Mapping[Variable, Array], equation: Equation, others: Sequence[Array]
     ) -> dict[Variable, Buffer]:
-        """Buffers for outputs that an equation stores in one loop, which also reads the `others`."""
+        """Buffers for outputs that an equation stores in one loop, which reads `others` too."""
         ending = [each for each in equation.inputs if self._uses[each] == 1]
         reads, buffers = {x for each in (*arrays.values(), *others) for x in each.reads}, {}
         for variable in sorted(arrays, key=lambda each: each not in self._home_of):

@@ -214,15 +214,11 @@ class Watch:
             owner = (
                 variables[variable].cell_contents if variable in variables else scope.get(variable)
             )
-            if isinstance(owner, types.ModuleType) and attribute not in vars(owner):
-                if not _is_pure(owner.__name__):  # It loads the name on first use, as tdjax does.
-                    self._visit(getattr(owner, attribute, None))
+            is_module = isinstance(owner, types.ModuleType)
+            if is_module and attribute not in vars(owner) and not _is_pure(owner.__name__):
+                self._visit(getattr(owner, attribute, None))  # It is loaded on first use.
             draws = attribute == "random" and (owner is np or "numpy" in imported)
-            if (
-                draws
-                or attribute in _READERS_OF_FILES
-                and (isinstance(owner, types.ModuleType) or imported)
-            ):
+            if draws or attribute in _READERS_OF_FILES and (is_module or imported):
                 raise _CannotWatch
         if not is_own and (_IMPURE_BUILTINS & read or not all(map(_is_pure, imported))):
             raise _CannotWatch

@@ -291,7 +291,9 @@ def ordering(w: Writer):
     x, axis = x[tuple(slice(40) for _ in x.shape)], rng.randrange(x.ndim)
     if rng.random() < 0.4 and x.dtype != bool:
         return lax.top_k(x, rng.randint(1, min(5, x.shape[-1])))
-    return lax.sort((x, w.like(x.shape, "int32"), w.like(x.shape, x.dtype)), axis, True, rng.randint(1, 2))
+    return lax.sort(
+        (x, w.like(x.shape, "int32"), w.like(x.shape, x.dtype)), axis, True, rng.randint(1, 2)
+    )
 
 
 def solving(w: Writer):
@@ -319,7 +321,9 @@ def sums_over(w: Writer, x):
         return w.bounded(jnp.tensordot(*operands))
     if x.ndim == 2 and w.rng.random() < 0.3:
         return w.bounded(jnp.einsum("ij,ji->" + "ij"[axis], x, other.T))
-    return w.bounded(w.rng.choice([jnp.sum(x * other), x.sum(axis), jnp.tensordot(x, other, x.ndim)]))
+    return w.bounded(
+        w.rng.choice([jnp.sum(x * other), x.sum(axis), jnp.tensordot(x, other, x.ndim)])
+    )
 
 
 def draw(w: Writer):
@@ -419,7 +423,9 @@ def random_passes(rng: Random, operations: int) -> Program:
             factors = [w.like((n,), dtype) for n in shape]
             change = jnp.outer(*factors) if len(shape) == 2 else factors[0] * w.like((), dtype)
             others = [change, change, rng.choice(arrays), rng.choice(arrays).T.reshape(shape)]
-            return w.bounded(old - change * (rng.random() < 0.8) + rng.choice(others) * rng.choice([1, 2]))
+            return w.bounded(
+                old - change * (rng.random() < 0.8) + rng.choice(others) * rng.choice([1, 2])
+            )
 
         for _ in range(rng.randint(1, 4)):
             mingle()

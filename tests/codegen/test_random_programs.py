@@ -37,7 +37,9 @@ def derivative(is_reverse: bool):
         return {n: x for n, x in enumerate(jax.tree.leaves(tree)) if x.dtype.kind == "f"}
 
     def direction(arrays):
-        return jax.tree.map(lambda x: jnp.arange(x.size, dtype=x.dtype).reshape(x.shape) % 3, arrays)
+        return jax.tree.map(
+            lambda x: jnp.arange(x.size, dtype=x.dtype).reshape(x.shape) % 3, arrays
+        )
 
     def transform(function):
         def derived(*arrays):
@@ -58,7 +60,10 @@ def check_random_derivative(make, seed: int, operations: int, is_reverse: bool) 
     """False if JAX has no such derivative, as for a `while` in reverse mode."""
     program = make(Random(seed), operations)._replace(count=None)
     program = program._replace(length=min(program.length, 9))
-    rows = [x._replace(array=x.array.take(range(program.length), x.axes.bit_count())) for x in program.xs]
+    rows = [
+        x._replace(array=x.array.take(range(program.length), x.axes.bit_count()))
+        for x in program.xs
+    ]
     program = program._replace(xs=rows)
     try:
         expected = program.run(plain_scan, derivative(is_reverse))
@@ -69,8 +74,14 @@ def check_random_derivative(make, seed: int, operations: int, is_reverse: bool) 
     for ours, theirs in zip(*map(jax.tree.leaves, (actual, expected)), strict=True):
         # Slopes may grow too large to be exact, and a sum of infinities depends on its order.
         finite = np.isfinite(theirs)
-        tolerance = 1e3 * np.finfo(theirs.dtype).eps * np.abs(np.asarray(theirs)).max(where=finite, initial=1)
-        np.testing.assert_allclose(np.asarray(ours)[finite], np.asarray(theirs)[finite], 0, tolerance)
+        tolerance = (
+            1e3
+            * np.finfo(theirs.dtype).eps
+            * np.abs(np.asarray(theirs)).max(where=finite, initial=1)
+        )
+        np.testing.assert_allclose(
+            np.asarray(ours)[finite], np.asarray(theirs)[finite], 0, tolerance
+        )
     return True
 
 

@@ -24,7 +24,7 @@ def approximate(x: Value, target: Target, low: float, high: float, ulps: float =
 
 
 def _evaluate(x: Value, coefficients: Sequence[float]) -> Value:
-    """Horner's rule. The even and the odd powers of a long polynomial do not wait for each other."""
+    """Horner's rule. The even and odd powers of a long polynomial do not wait for each other."""
 
     def horner(x: Value, some: Sequence[float]) -> Value:
         last = x.code.constant(some[-1], x.dtype)

@@ -11,7 +11,7 @@ from tdjax.codegen.llvm.values import INDEX, Value
 def transpose(
     code: Code, wide: Buffer, outside: str, starts: Buffer, size: int, count: Value, inwards: bool
 ) -> None:
-    """Copy lane l of element i of `wide` from or to outside[starts[l] × size + i], for i < count."""
+    """Copy lane l of element i of `wide` from or to outside[starts[l] × size + i], i < count."""
     name = f"transpose_{wide.dtype.itemsize}_{'in' if inwards else 'out'}"
     if name not in code.definitions:
         other = Code(code.lanes, code.vector_bytes)

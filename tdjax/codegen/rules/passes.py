@@ -150,9 +150,10 @@ class _Pass:
     def _finish(self, each: _Sum, places: list[Indices], partial: list[list[Register]]) -> None:
         totals = [SUM.in_pairs([part.get() for part in parts]) for parts in partial]
         if self._width > 1:
-            return SUM.store_across(each.result, places, totals)
-        for place, total in zip(places, totals):
-            each.result.store(place, total)
+            SUM.store_across(each.result, places, totals)
+        else:
+            for place, total in zip(places, totals):
+                each.result.store(place, total)
 
 
 RULES: dict[str, Rule] = {"pass": _pass}

@@ -60,8 +60,8 @@ def _reduce(
     """Combine `term(place, k)` over all k in the shape `over`, for each place in the output.
 
     Several totals run at once, so that none waits for its own last addition. Without lanes, the
-    vectors lie along k if the terms are `contiguous` there, and else along the output. If the output
-    `is_matrix`, the terms of a row have a factor in common, and so have those of a column.
+    vectors lie along k if the terms are `contiguous` there, and else along the output. If the
+    output `is_matrix`, the terms of a row have a factor in common, and so have those of a column.
     """
     code, dtype, wide = scope.code, output.dtype, any(each.wide for each in operands)
     result, neutral = scope.new(output, wide), code.constant(operation.neutral(dtype), dtype)

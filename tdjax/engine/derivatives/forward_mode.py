@@ -50,7 +50,8 @@ def jvp(
     results = jvp_p.bind(
         *_paired(primals, tangents, has_tangent), body=derived, params=derived_params
     )
-    wanted = _paired(*[result_axes(body, params)] * 2, gives_tangent)
+    axes = result_axes(body, params)
+    wanted = _paired(axes, axes, gives_tangent)
     results = map(params.with_axes, results, result_axes(derived, derived_params), wanted)
     values, slopes = [], []
     for gives in gives_tangent:
@@ -83,8 +84,8 @@ def _derived_step(
         marks = _tangent_marks(has_tangent[2:])
         primals = only(inputs, [not each for each in marks])
         function = with_others(noting_tangents, primals, has_tangent[2:])
-        outputs = jax.jvp(function, only(primals, has_tangent[2:]), only(inputs, marks))
-        return _paired(*outputs, gives_tangent)
+        values, slopes = jax.jvp(function, only(primals, has_tangent[2:]), only(inputs, marks))
+        return _paired(values, slopes, gives_tangent)
 
     while True:
         types = _paired(body.in_avals, body.in_avals, has_tangent[2:])
@@ -109,7 +110,7 @@ def values_first(
 
 
 def values_first_in_a_checkpoint(
-    _: Callable[..., bool], unknown: Sequence[bool], at_hand: Sequence[bool], equation: JaxprEqn
+    _: Callable[..., object], unknown: Sequence[bool], at_hand: Sequence[bool], equation: JaxprEqn
 ) -> tuple[JaxprEqn | None, JaxprEqn, list[bool], list[bool], list[Var]]:
     """The same under `jax.checkpoint`, which keeps the operands and runs the loop again later."""
     body, params = equation.params["body"], equation.params["params"]

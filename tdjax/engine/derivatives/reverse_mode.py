@@ -127,7 +127,7 @@ class _Backwards:
             def linear(tangents: ByPlace) -> ByPlace:
                 operands = zeros | values | tangents
                 results = plain_loop(
-                    *map(operands.get, range(count)), body=self._body, params=one_run
+                    *(operands[n] for n in range(count)), body=self._body, params=one_run
                 )
                 return {n: results[n] for n in cotangents}
 
@@ -182,7 +182,8 @@ class _Backwards:
 def _in_one_kernel(function: Callable[..., ByPlace], *arguments: ByPlace) -> ByPlace:
     traced, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
     operands = [jnp.int32(1), jnp.int32(0), *jax.tree.leaves(arguments)]
-    params = LoopParams((len(operands) - 2,) * 2, 1, True, False, False, (), (0,) * len(operands))
+    count = len(operands) - 2
+    params = LoopParams((count, count), 1, True, False, False, (), (0,) * len(operands))
     loop = loop_p.bind if can_generate(traced) else plain_loop
     rows = loop(*operands, body=traced, params=params)
     return jax.tree.structure(like).unflatten([lax.squeeze(row, [0]) for row in rows])
