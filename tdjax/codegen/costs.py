@@ -20,7 +20,7 @@ from tdjax.codegen.grammar import (
     union,
 )
 from tdjax.codegen.layout import Layout, count_groups
-from tdjax.codegen.llvm.code import registers_for_state
+from tdjax.codegen.llvm.code import count_registers, registers_for_state
 from tdjax.codegen.llvm.indices import vector_axis
 from tdjax.codegen.rules.elementwise import ELEMENTARY
 
@@ -94,6 +94,8 @@ class CostModel:
         in_place = loop.staying_in_place()
         copied = [each for each in loop.state if each not in in_place]
         self._state = _bytes_by(self._varies_over.__getitem__, copied)
+        products = [each for each in loop.body.equations if each.name == "dot_general"]
+        self._long_sums = sum(each.work > 8 and not each.outputs[0].shape for each in products)
         self._latency = max(30, _longest_chain(loop.body, loop.state))
 
     def _add(self, equation: Equation, axes: Axes, repeats: float) -> None:
@@ -177,14 +179,16 @@ class CostModel:
         for each, cycles in [*((x, 4) for x in loop.xs), *((y, 2 * self.width) for y in loop.ys)]:
             if (axes := self._varies_over[each]) & lane_axes:
                 work[stage(axes)] += each.size * vectors * cycles
-        total = 0.0
+        # A pass keeps its running sums and its step sizes in registers, if they fit.
+        needed = vectors * (self._long_sums + 2)
+        total, crowding = 0.0, 0.2 * (vectors > 2 and needed > count_registers(self._vector_bytes))
         for inner in {False, bool(inner_axes)}:
             slowdown = 1 + 0.6 * (held[inner] > _FIRST_CACHE) + 2 * (held[inner] > _SECOND_CACHE)
             # The processor starts on the next step before this one has ended.
             waits = 0.7 * self._latency * (inner or not inner_axes)
             registers = held[inner] / self._vector_bytes
             spilled = registers * (registers > registers_for_state(self._vector_bytes))
-            busy = slowdown * work[inner] + _SPILL * spilled
+            busy = (slowdown + crowding) * work[inner] + _SPILL * spilled
             total += groups[inner] * (busy**4 + waits**4) ** 0.25  # A smooth maximum.
         return total
 

@@ -87,11 +87,13 @@ class _Pass:
         # Short rows are written out, so that what belongs to the columns stays in registers too.
         self._is_written_out = self._pieces <= _MOST_IN_A_ROW
         rows = tile_size(count, min(max(fitting, 1), _MOST_ROWS))
-        if count * self._pieces <= _MOST_WRITTEN_OUT:
+        if count * self._pieces * self._registers <= _MOST_WRITTEN_OUT:
             rows, self._is_written_out = count, True
         elif self._is_written_out and self._wide:
             rows = min(rows, 2)
-        chains = self._registers * (len(self._totals) + rows * len(self._of_rows))
+        # A sum needs several parts only if there is nothing else to do while it waits.
+        others = rows * len([*self._of_rows, *self._stores])
+        chains = self._registers * (len(self._totals) + others)
         self._parts = max(1, min(_SUMS_AT_ONCE // max(chains, 1), 4, self._pieces // 3))
         for each in self._of_columns:
             each.result.fill(Array.of(code.constant(0, each.result.dtype), each.result.shape))
@@ -107,7 +109,7 @@ class _Pass:
     def _write_rows(self, rows: list[Indices], totals: list[list[Register]]) -> None:
         code, is_narrow = self._code, self._pieces <= 4
         running = [[self._running(each, self._parts) for _ in rows] for each in self._of_rows]
-        tile = self._parts * max(1, 32 // (self._cost * len(rows) * self._parts))
+        tile = self._parts * max(1, 64 // (self._cost * len(rows) * self._parts))
         if not self._is_written_out:
             # What depends on the row alone is loaded here, before the loop. The rest is dropped.
             for row in rows:
