@@ -27,6 +27,9 @@ MOST_LOADED = 256
 # The offsets are those of the structures in xla/ffi/api/c_api.h, which jaxlib ships.
 _HANDLER = """
 @message = private constant [{message_bytes} x i8] c"{message}\\00"
+; Python fills these in. With their addresses in this text, no two processes could share its code.
+@table = global [{slots} x {{i64, i64, ptr}}] zeroinitializer
+@reload = global ptr null
 
 define internal ptr @field(ptr %structure, i64 %offset) {{
   %at = getelementptr i8, ptr %structure, i64 %offset
@@ -83,7 +86,7 @@ prepare:
   br label %look
 look:
   %n = phi i64 [0, %prepare], [%next, %onwards], [0, %missing]
-  %slot = getelementptr {{i64, i64, ptr}}, ptr inttoptr (i64 {table} to ptr), i64 %n
+  %slot = getelementptr {{i64, i64, ptr}}, ptr @table, i64 %n
   %seen = load atomic i64, ptr %slot seq_cst, align 8
   %found = icmp eq i64 %seen, %name
   br i1 %found, label %claim, label %onwards
@@ -107,7 +110,8 @@ onwards:
   %more = icmp slt i64 %next, {slots}
   br i1 %more, label %look, label %missing
 missing:
-  %answer = call i32 inttoptr (i64 {reload} to ptr)(i64 %name)
+  %reload = load ptr, ptr @reload
+  %answer = call i32 %reload(i64 %name)
   %loaded = icmp eq i32 %answer, 1
   br i1 %loaded, label %look, label %fail
 fail: ; The code 5 means "not found".
@@ -142,22 +146,18 @@ class _Table:
     """The kernels that are loaded, and the machine code of all that ever were."""
 
     def __init__(self) -> None:
-        self._slots = (_Slot * MOST_LOADED)()
         self._loaded: dict[int, compiler.Loaded] = {}
         self._turns = itertools.cycle(range(MOST_LOADED))
         self._compressed: dict[int, bytes] = {}
         self._lock, self._fence = threading.RLock(), threading.Lock()
         self._reload = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int64)(self.load)
-        text = _HANDLER.format(
-            table=ctypes.addressof(self._slots),
-            slots=MOST_LOADED,
-            reload=ctypes.cast(self._reload, ctypes.c_void_p).value,
-            message=_NOT_FOUND,
-            message_bytes=len(_NOT_FOUND) + 1,
-        )
-        self.handler = compiler.load(
-            compiler.compile_text(text, compiler.this_processor()), "handler"
-        )
+        size = len(_NOT_FOUND) + 1
+        text = _HANDLER.format(slots=MOST_LOADED, message=_NOT_FOUND, message_bytes=size)
+        self.handler = compiler.load(_machine_code(text, True, _key(text, True)), "handler")
+        address_of = self.handler.owner.get_global_value_address
+        self._slots = (_Slot * MOST_LOADED).from_address(address_of("table"))
+        reload = ctypes.cast(self._reload, ctypes.c_void_p).value
+        ctypes.c_void_p.from_address(address_of("reload")).value = reload
         # XLA may call in until the process ends, so none of this is ever freed.
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
         register_backend_cache(self, "tdjax's kernels")

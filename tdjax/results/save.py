@@ -1,14 +1,16 @@
 """Writing results to netCDF files that carry their format's version."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tdjax.core.errors import InputError, WriteError
 from tdjax.results.dataset import DEFAULT_CASE, as_dataset, as_study, is_sweeps
 from tdjax.results.netcdf import check_variables, to_netcdf
-from tdjax.results.predictor import Predictor
 from tdjax.system.files import refuse_to_overwrite, replacing
+from tdjax.system.second_process import Begin, in_this_process
 from tdjax.system.versions import FORMAT_VERSION, versions
 from tdjax.tracing.tracers import is_traced
 
@@ -22,9 +24,25 @@ def save(result: object, path: str | os.PathLike[str], *, overwrite: bool = Fals
     A dict of sweeps by label is stored as a study with the one case "sweeps". Of a state or an
     estimate, only the arrays and numbers are stored. `load` takes the rest from its `like`.
     """
+    with saving(result, path, overwrite, in_this_process):
+        pass
+
+
+@contextlib.contextmanager
+def saving(
+    result: object, path: str | os.PathLike[str], overwrite: bool, begin: Begin
+) -> Iterator[None]:
+    """`save`, begun before some other work, and finished after it even if that fails."""
     labelled, path = _labelled(result), as_path(path)
     attributes = {"versions": versions(), **labelled.attrs, "format_version": FORMAT_VERSION}
-    content = to_netcdf(labelled, attributes)
+    content = begin(to_netcdf, labelled, attributes)
+    try:
+        yield
+    finally:
+        _write(content(), path, overwrite)
+
+
+def _write(content: bytes | memoryview, path: Path, overwrite: bool) -> None:
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name a file, such as {path / 'results.nc'}.")
@@ -60,6 +78,9 @@ def _labelled(result: object) -> "xr.Dataset | xr.DataTree":
         return result
     if isinstance(result, xr.DataArray):
         return result.to_dataset(name=result.name or "values")
+
+    from tdjax.results.predictor import Predictor
+
     return result.to_dataset() if isinstance(result, Predictor) else _state_dataset(result)
 
 

@@ -1,8 +1,11 @@
 """Running a config from start to end."""
 
+import contextlib
+import functools
+import importlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,8 +17,8 @@ from tdjax.engine.execute.checkpoint import CheckpointStore, Identity
 from tdjax.engine.execute.devices import wait_for_hosts
 from tdjax.engine.execute.labelled import run_labelled
 from tdjax.engine.execute.prepared import PreparedSweep
-from tdjax.results.dataset import choosing_on
-from tdjax.results.save import save
+from tdjax.results.dataset import Config, choosing_on
+from tdjax.results.save import saving
 from tdjax.study import config as configs
 from tdjax.study.changes import apply_changes
 from tdjax.study.keys import check_layout
@@ -25,6 +28,7 @@ from tdjax.system.cores import count_cores
 from tdjax.system.interrupts import interruptible
 from tdjax.system.memory import check_fits
 from tdjax.system.progress import progress_bar
+from tdjax.system.second_process import Begin, in_this_process, second_process
 from tdjax.system.versions import versions
 from tdjax.system.workers import in_background
 from tdjax.tracing.digest import digest
@@ -33,6 +37,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _CHECKPOINT = "unfinished"
+# Saving takes about 0.07 s a sweep. A second process needs its own copy of the results.
+_FEWEST_SAVED_APART, _MOST_BYTES_SAVED_APART = 8, 2**27
+# These load while the sweeps run, as afterwards they would leave the other cores idle.
+_FOR_THE_REPORT = ("scipy.special", "tdjax.study.figures", "matplotlib.backends.backend_pdf")
 
 
 @interruptible()
@@ -61,9 +69,12 @@ def run_study(
     settings.setdefault("title", path.stem)
     folder = None if out is None else Path(out)
     _protect(folder, overwrite)
-    with prepared(settings, list(changes or {}), path.parent) as sweeps:
-        runs = sum(each.runs for each in sweeps.values())
-        check_fits(runs, sum(each.bytes for each in sweeps.values()), " in all")
+    with (
+        _saver(settings, folder) as begin,
+        prepared(settings, list(changes or {}), path.parent) as sweeps,
+    ):
+        size = sum(each.bytes for each in sweeps.values())
+        check_fits(sum(each.runs for each in sweeps.values()), size, " in all")
         resolved = json.dumps(settings, ensure_ascii=False, default=_as_json)
         attributes = {"config": resolved, "config_text": text, "versions": versions()}
         choose_on = settings.get("report", {}).get("choose_on", 0)
@@ -75,13 +86,22 @@ def run_study(
             identity = Identity(*(digest(list(sweeps), part) for part in parts))
             remedy = "choose another --out, or add --overwrite"
             store = checkpoint.open_store(folder / _CHECKPOINT, identity, remedy, overwrite)
-            study = _run(sweeps, store, attributes, choose_on, progress)
+            study = _run(sweeps, store, attributes, choose_on, progress, _FOR_THE_REPORT)
             if jax.process_index() == 0:
-                save(study, folder / "results.nc", overwrite=True)
-                write_report(study, folder)
+                begin = begin if size < _MOST_BYTES_SAVED_APART else in_this_process
+                with saving(study, folder / "results.nc", True, begin):
+                    write_report(study, folder)
             wait_for_hosts()
             checkpoint.clear(folder / _CHECKPOINT)
         return study
+
+
+def _saver(config: Config, folder: Path | None) -> contextlib.AbstractContextManager[Begin]:
+    """Where the results are encoded. A second process does that while this one draws."""
+    sweeps = len(config["learners"]) * len(config["cases"])
+    if folder and sweeps >= _FEWEST_SAVED_APART and count_cores() > 1:
+        return second_process(["xarray", "h5netcdf", "h5py", "tdjax.results.netcdf"])
+    return contextlib.nullcontext(in_this_process)
 
 
 def _as_json(value: object) -> object:
@@ -101,17 +121,22 @@ def _run(
     attributes: dict[str, str],
     choose_on: int,
     progress: bool,
+    imports: Sequence[str] = (),
 ) -> "xr.DataTree":
+    """The sweeps with the most runs go first, and keep the cores busy while the others compile."""
     total = sum(sweep.updates for sweep in sweeps.values())
-    compiling = in_background([sweep.compile for sweep in sweeps.values()], min(count_cores(), 2))
-    with compiling, progress_bar(total, "updates", progress) as tick:
-        results = {
-            name: choosing_on(run_labelled(sweep, tick, store.within(number)), choose_on)
-            for number, (name, sweep) in enumerate(sweeps.items())
-        }
+    order = sorted(sweeps, key=lambda name: -sweeps[name].updates)
+    first, *later = (sweeps[name].compile for name in order)
+    loading = [functools.partial(importlib.import_module, name) for name in ("xarray", *imports)]
+    jobs = [first, loading[0], *later, *loading[1:]]
+    results = {}
+    with in_background(jobs, 1), progress_bar(total, "updates", progress) as tick:
+        for name in order:
+            result = run_labelled(sweeps[name], tick, store.within(list(sweeps).index(name)))
+            results[name] = choosing_on(result, choose_on)
 
     import xarray as xr
 
-    study = xr.DataTree.from_dict(results)
+    study = xr.DataTree.from_dict({name: results[name] for name in sweeps})
     study.attrs = attributes
     return study
