@@ -16,6 +16,7 @@ from tdjax.engine.specify.grid import Settings
 from tdjax.engine.specify.metrics import Goals, Metrics
 from tdjax.engine.specify.spec import EPISODE_LIMIT, Data, Weights, read_spec
 from tdjax.numerics.flags import batch_mode
+from tdjax.system.garbage import fewer_collections
 from tdjax.system.interrupts import interruptible
 from tdjax.system.progress import progress_bar
 from tdjax.tracing.tracers import is_traced
@@ -93,7 +94,7 @@ def sweep(
     >>> td.best(result)
     {'lam': 0.9}
     """
-    with interruptible(), batch_mode(), contextlib.ExitStack() as stack:
+    with interruptible(), fewer_collections(), batch_mode(), contextlib.ExitStack() as stack:
         spec = read_spec(
             make,
             grid,

@@ -25,6 +25,7 @@ from tdjax.study.keys import check_layout
 from tdjax.study.prepare import prepared
 from tdjax.study.report import protect_outputs, write_report
 from tdjax.system.cores import count_cores
+from tdjax.system.garbage import fewer_collections
 from tdjax.system.interrupts import interruptible
 from tdjax.system.memory import check_fits
 from tdjax.system.progress import progress_bar
@@ -44,6 +45,7 @@ _FOR_THE_REPORT = ("scipy.special", "tdjax.study.figures", "matplotlib.backends.
 
 
 @interruptible()
+@fewer_collections()
 def run_study(
     config: str | os.PathLike[str],
     out: str | os.PathLike[str] | None = None,

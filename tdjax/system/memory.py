@@ -28,7 +28,7 @@ def machine_bytes() -> int:
 
 def check_fits(runs: int, size: int, detail: str = "") -> None:
     """Results may take half the memory, since saving or plotting them makes a copy."""
-    if size > (room := machine_bytes() // 2):
+    if size > SURELY_FITS and size > (room := machine_bytes() // 2):
         raise InputError(
             f"The results of {runs:,} runs need {'' if detail else 'at least '}{size / 1e9:,.1f} GB"
             f"{detail}, and there is room for {room / 1e9:,.1f} GB. Use fewer settings, seeds or "

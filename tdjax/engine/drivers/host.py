@@ -70,14 +70,14 @@ class HostDriver:
         start = program.starting, (axes,), (program.run_axes, program.cursor_axes), constants
         finish = program.finishing, (axes, program.run_axes.kept), program.finish_axes
         builders: list[Callable[[], PyTree]] = [
+            functools.partial(self._compile_sample, constants.instance.stream),
             functools.partial(self._compile_advance, blocks, stack, constants, run),
             functools.partial(self._compile_once, *finish, constants, run.kept),
             functools.partial(self._compile_once, *start),
-            functools.partial(self._compile_sample, constants.instance.stream),
         ]
         # LLVM and XLA release Python's lock, so one thread can trace while another compiles.
         built = dict(in_threads(lambda build: build(), builders, 2 if shape else 0))
-        self._advance, self._finish, self._start, self._sample = (built[x] for x in builders)
+        self._sample, self._advance, self._finish, self._start = (built[x] for x in builders)
 
     def start(self, constants: RunConstants) -> Position:
         run, cursors = jax.block_until_ready(self._start(constants))

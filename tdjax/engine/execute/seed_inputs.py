@@ -60,18 +60,20 @@ class InputMaker:
         seed = traced.spec.seeds[position[-1]] if axes & SEED else np.uint32(0)
         given = [*jax.tree.leaves((problem, traced.weights)), seed]
         computed = tuple(slot for slot in slots if slot >= len(given))
+        outputs = tuple(slot for slot in self._setup.together or slots if slot >= len(given))
 
         def build() -> jax.stages.Compiled:
             # One seed at a time, so that one compiled program serves any number of them.
-            compiled = quick_jit(self._setup.function_for(computed)).lower(*given).compile()
+            compiled = quick_jit(self._setup.function_for(outputs)).lower(*given).compile()
             subject = f"Setting up this {type(problem).__name__}"
             check_room(subject, bytes_needed(compiled), SMALLER_PROBLEM)
             return compiled
 
         def compute() -> list[ArrayLike]:
             # Reading the result of a computation that has failed would wait for ever. This raises.
-            compiled = cached(("set up", program.fingerprint, computed), build)
-            arrays = jax.block_until_ready(compiled(*given))
+            compiled = cached(("set up", program.fingerprint, outputs), build)
+            found = dict(zip(outputs, jax.block_until_ready(compiled(*given))))
+            arrays = (found[slot] for slot in computed)
             return [each if is_key(each) or not axes else np.asarray(each) for each in arrays]
 
         if not computed or problem.recorded_steps:

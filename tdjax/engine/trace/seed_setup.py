@@ -1,5 +1,6 @@
 """Setting up the problem of each seed: drawing it, and preparing what its readings need."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import equinox as eqx
@@ -24,7 +25,7 @@ from tdjax.tracing.tracers import is_traced
 SeedInputs = tuple[ProblemInstance, list[Array]]
 
 _NOTHING = np.zeros(0, np.float32)
-_SMALL = 64
+_SMALL, _LITTLE_WORK, _FEW_BYTES = 64, 10**5, 2**20
 
 
 def same_weights(problem: Problem, weights: Weights) -> Array | None:
@@ -109,6 +110,15 @@ class SeedSetup:
         self.slots: dict[int, tuple[int, ...]] = {}
         for slot in sorted({slot for slot in self._outputs if slot is not None}):
             self.slots[found[slot]] = (*self.slots.get(found[slot], ()), slot)
+
+    @functools.cached_property
+    def together(self) -> list[int]:
+        """All the slots, if computing them for every run is quicker than compiling them apart."""
+        every = sorted(slot for some in self.slots.values() for slot in some)
+        own = {id(each) for each in self.program.needed_for(self.slots[max(self.slots)])}
+        shared = [each for each in self.program.needed_for(every) if id(each) not in own]
+        work = sum(each.work * each.source.params.get("length", 1) for each in shared)
+        return every if work < _LITTLE_WORK and self.program.largest_bytes < _FEW_BYTES else []
 
     def function_for(self, slots: Sequence[int]) -> Callable[..., list[Array]]:
         """From the leaves of the arguments to the values of some slots."""

@@ -31,6 +31,7 @@ from tdjax.numerics.keys import plain_data
 from tdjax.numerics.precision import is_float
 from tdjax.shortcuts.base import own_states
 from tdjax.shortcuts.choice import Allowed, has_no_traces
+from tdjax.tracing.cache import cached
 from tdjax.tracing.edits import by_code, unless_edited
 from tdjax.tracing.program import Program
 from tdjax.tracing.static import thaw
@@ -109,8 +110,12 @@ class TracedSweep:
         """What sets a seed's problem up, and the program of one run on it."""
         process, first = self.process, len(jax.tree.leaves(self.setting))
         programs = process.starting, process.stepping, self.reading
-        used = {slot - first for each in programs for slot in each.used_slots()}
-        setup = SeedSetup(self.source, self.staged, self._problem_axes, used)
+        own = range(first, first + len(jax.tree.leaves(self.source.instance)))
+        used = {slot - first for each in programs for slot in each.used_slots() if slot in own}
+        traced = self.source.drawing, self.source.stream.sampling, self.staged.program
+        key = *(each.fingerprint for each in traced), tuple(self._problem_axes), frozenset(used)
+        make = functools.partial(SeedSetup, self.source, self.staged, self._problem_axes, used)
+        setup = cached(("seed setup", *key), make)
         constants = RunConstants(self.setting, *setup.types)
 
         def read(constants: RunConstants, state: PyTree, step: Step) -> Readings:
