@@ -12,7 +12,6 @@ import tdjax as td
 
 PRECISIONS = ["float32", "float64"]
 DISCOUNT, HALVING_STEP, INITIAL_SCALE, EPISODE_STEPS = 0.9, 1000, 1.0, 8
-AIM_SECONDS, ACCEPTED_SECONDS = 0.5, (0.3, 1.0)
 FEWEST_STEPS, QUICK_STEPS, MOST_DATA_BYTES = 16, 64, 8e8
 
 
@@ -96,12 +95,12 @@ class Case:
         result = td.sweep(self.make, self.grid, self.data, steps=steps, progress=False)
         return result["weights"].values
 
-    def prepare(self, quick):
+    def prepare(self, quick, aim_seconds=0.5):
         """Guess a length from the state's size, and correct it if the call is far from the aim."""
         step_bytes = self.seeds * (2 * self.features + 4) * np.dtype(self.precision).itemsize
         most = max(MOST_DATA_BYTES // step_bytes, FEWEST_STEPS)
         guessed_step_seconds = 1e-11 * self.lanes * self.lane_bytes + 2e-10 * step_bytes + 2e-8
-        wanted = QUICK_STEPS if quick else AIM_SECONDS / guessed_step_seconds
+        wanted = QUICK_STEPS if quick else aim_seconds / guessed_step_seconds
         self.steps, self.first_call = 0, None
         for _ in range(3):
             steps = int(np.clip(wanted, FEWEST_STEPS, most))
@@ -112,9 +111,9 @@ class Case:
             (_, first, megabytes), seconds = watched(self.sweep), timed(self.sweep)[1]
             # A second length may reuse what the first compiled.
             self.first_call = self.first_call or (max(first - seconds, 0), megabytes)
-            if quick or ACCEPTED_SECONDS[0] <= seconds <= ACCEPTED_SECONDS[1]:
+            if quick or 0.7 <= seconds / aim_seconds <= 2:
                 break
-            wanted = steps * AIM_SECONDS / seconds
+            wanted = steps * aim_seconds / seconds
         return self
 
     def against(self, rival, shorter_by=1):

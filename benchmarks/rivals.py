@@ -24,7 +24,7 @@ def report(case, rival, ours, theirs, peak):
 
 
 def main(options):
-    precisions, widths = (["float32"], [8]) if options.quick else (PRECISIONS, [8, 12, 16, 20, 24])
+    precisions, widths = (["float32"], [8]) if options.quick else (PRECISIONS, [8, 16, 24])
     missing = [name for name in ("rlax", "numba") if importlib.util.find_spec(name) is None]
     tables.heading("Rivals")
     tables.columns(
@@ -35,9 +35,9 @@ def main(options):
     peaks, ratios = {}, defaultdict(list)
     for precision, features in itertools.product(precisions, widths):
         peak = peaks[precision] = peaks.get(precision) or limit.peak_per_nanosecond(8, precision)
-        others = precision == "float32" and features in (8, 20)
+        others = precision == "float32" and features in (8, 24)
         for name in MULTIPLY_ADDS:
-            case = Case(name, features, precision, usual_layout(name)).prepare(options.quick)
+            case = Case(name, features, precision, usual_layout(name)).prepare(options.quick, 1.4)
             ratios[name].append(report(case, "C", *case.against(limit.hand_vectorised), peak))
             if others and "numba" not in missing and (name == "TD" or not options.quick):
                 from numba_loops import with_numba

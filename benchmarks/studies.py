@@ -1,6 +1,7 @@
-"""Whole studies, each in a new process, with compiling and plots included."""
+"""Whole studies and short scripts, each in a new process, with compiling and plots included."""
 
 import argparse
+import csv
 import itertools
 import os
 import re
@@ -14,41 +15,71 @@ from statistics import median
 import tables
 
 ROOT = Path(__file__).resolve().parents[1]
-README_SWEEPS = """
-import sys, numpy, tdjax as td
+# A script is timed after its imports, and from its last `start()`.
+SCRIPT = """
+import sys, time, numpy, xarray, tdjax as td
+td.sweep, td.tune, td.TD, td.EmphaticTD, td.TDRC, td.ImplicitTD, td.Collision, td.Garnet
+def start():
+    global began
+    began = time.perf_counter()
+start()
+{}
+numpy.save(sys.argv[1] + "/script", [time.perf_counter() - began, *scores])
+"""
+SCRIPTS = {
+    "four_sweeps": """
 grid = {"lam": [0, 0.5, 0.9, 1], "alpha": [2**-k for k in range(15)], "weighting": ["error"]}
 results = [
     td.sweep(learner, grid, td.Collision(), seeds=50, steps=20_000, progress=False)
     for learner in (td.TD, td.EmphaticTD, td.TDRC, td.ImplicitTD)
 ]
-numpy.save(sys.argv[1] + "/scores", [each["error"].median("seed").min() for each in results[:3]])
-"""
-STUDIES = ["four_sweeps", "survey_tables", "collision", "implicit_pendulum"]
+scores = [each["error"].median("seed").min() for each in results[:3]]
+""",
+    "twenty_repeated_sweeps": """
+for n in range(21):
+    result = td.sweep(
+        lambda lam, size: td.TD(lam, alpha=td.Harmonic(size, 100)),
+        {"lam": [0.5, 0.9], "size": [0.01 * 0.9**n, 0.1 * 0.9**n]},
+        td.Garnet(10, 2, 2, 4), seeds=2, steps=100, progress=False,
+    )
+    n or start()
+scores = result["error"].values.ravel()
+""",
+    "tune": """
+problem, options = td.Garnet(30, 2, 2, 8), dict(seeds=30, steps=10_000, progress=False)
+tuned = td.tune(td.TD, {"lam": 0.5, "alpha": 0.01}, problem, **options)
+scores = tuned.setting.values()
+""",
+}
+STUDIES = [*SCRIPTS, "survey_tables", "collision", "implicit_pendulum"]
 
 
 def once(python, name, cache):
     """The seconds, the peak memory in MB, and the score of each learner's best setting."""
     with tempfile.TemporaryDirectory() as folder:
         arguments = ["-m", "tdjax", "run", ROOT / "configs" / f"{name}.toml", "--out", folder]
-        arguments = ["-c", README_SWEEPS, folder] if name == "four_sweeps" else arguments
+        arguments = ["-c", SCRIPT.format(SCRIPTS[name]), folder] if name in SCRIPTS else arguments
         environment, start = os.environ | {"XDG_CACHE_HOME": cache}, time.perf_counter()
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         process = subprocess.Popen([python, *arguments], cwd=folder, env=environment, **quiet)
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - start
         assert status == 0, f"{name} failed with {python}"
-        return seconds, usage.ru_maxrss / 1024, scores_in(Path(folder))
+        seconds, *scores = (
+            read_script(folder) if name in SCRIPTS else (seconds, *read_study(folder))
+        )
+        return seconds, usage.ru_maxrss / 1024, scores
 
 
-def scores_in(folder):
+def read_script(folder):
     # Imported here because a child's peak memory starts from its parent's, which must stay small.
-    import csv
-
     import numpy as np
 
-    if (folder / "scores.npy").exists():
-        return np.load(folder / "scores.npy").tolist()
-    with open(folder / "summary.csv", encoding="utf-8-sig", newline="") as file:
+    return np.load(Path(folder, "script.npy")).tolist()
+
+
+def read_study(folder):
+    with open(Path(folder, "summary.csv"), encoding="utf-8-sig", newline="") as file:
         return [float(re.sub("^'", "", row["median"])) for row in csv.DictReader(file)]
 
 

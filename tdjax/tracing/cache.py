@@ -4,6 +4,9 @@ A key is made of the fingerprints of traced programs, never of names or classes,
 a global may have been edited. `edits.py` tells when the tracing itself can be skipped.
 """
 
+import ctypes
+import gc
+import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -40,23 +43,27 @@ def cached(key: tuple[Hashable, ...], build: Callable[[], Value]) -> Value:
         return value[0]
 
 
-class _Clearing:
-    """JAX holds its caches weakly, and calls this method in `jax.clear_caches`."""
-
-    def __init__(self, clear: Callable[[], None]) -> None:
-        self.cache_clear = clear
-
-
 def clear_with_jax(clear: Callable[[], None]) -> None:
     """Have `jax.clear_caches` call a function."""
-    _clearings.append(_Clearing(clear))
-    register_backend_cache(_clearings[-1], "tdjax")
+    _clearing.others.append(clear)
 
 
-def _clear() -> None:
-    with _guard:
-        _entries.clear()
+class _Clearing:
+    """JAX holds its caches weakly, and calls `cache_clear` in `jax.clear_caches`."""
+
+    def __init__(self) -> None:
+        self.others: list[Callable[[], None]] = []
+        register_backend_cache(self, "tdjax")
+
+    def cache_clear(self) -> None:
+        with _guard:
+            _entries.clear()
+        for clear in self.others:
+            clear()
+        gc.collect()
+        # The C library of Linux keeps what has been freed, unless it is asked to hand it back.
+        if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+            trim(0)
 
 
-_clearings: list[_Clearing] = []
-clear_with_jax(_clear)
+_clearing = _Clearing()
