@@ -26,6 +26,10 @@ start()
 {}
 numpy.save(sys.argv[1] + "/script", [time.perf_counter() - began, *scores])
 """
+TUNE = """
+first = dict(lam=0.5, alpha=0.01)
+scores = td.tune(td.TD, first, td.Garnet({}), seeds=30, steps={}, progress=False).setting.values()
+"""
 SCRIPTS = {
     "four_sweeps": """
 grid = {"lam": [0, 0.5, 0.9, 1], "alpha": [2**-k for k in range(15)], "weighting": ["error"]}
@@ -45,11 +49,8 @@ for n in range(21):
     n or start()
 scores = result["error"].values.ravel()
 """,
-    "tune": """
-problem, options = td.Garnet(30, 2, 2, 8), dict(seeds=30, steps=10_000, progress=False)
-tuned = td.tune(td.TD, {"lam": 0.5, "alpha": 0.01}, problem, **options)
-scores = tuned.setting.values()
-""",
+    "short_tune": TUNE.format("30, 2, 2, 8", 10_000),
+    "long_tune": TUNE.format("100, 4, 3, 20", 30_000),
 }
 STUDIES = [*SCRIPTS, "survey_tables", "collision", "implicit_pendulum"]
 

@@ -17,7 +17,7 @@ from tdjax.engine.program.batch import SEED
 from tdjax.engine.program.run_program import Method
 from tdjax.engine.program.traced_process import RunConstants
 from tdjax.engine.specify.grid import Settings
-from tdjax.engine.specify.spec import Data, read_spec
+from tdjax.engine.specify.spec import Data, SweepSpec, read_spec
 from tdjax.engine.trace.outcome import conclude, result_types
 from tdjax.engine.trace.traced_sweep import TracedSweep, trace_sweep
 from tdjax.numerics.precision import full_precision
@@ -45,6 +45,11 @@ def sweep_arrays(
     spec = read_spec(make, grid, data, **options)
     given = [spec.grid, spec.problems, spec.seeds, spec.weights, spec.learner_at(spec.grid.first)]
     refuse_varying(given, "td.sweep_arrays")
+    return arrays_of(spec)
+
+
+def arrays_of(spec: SweepSpec, room: int = 0) -> dict[str, Array]:
+    """If the steps of all runs fit in `room` bytes, they are sampled before the first is taken."""
     with full_precision():
         parts = trace_sweep(spec)
         shape = (*spec.grid.shape, len(spec.seeds))
@@ -53,7 +58,7 @@ def sweep_arrays(
             for name, each in result_types(parts).items()
         }
         for part in parts:
-            for name, values in _run(part).items():
+            for name, values in _run(part, room).items():
                 rest = values.shape[len(shape) :]
                 if name in results and len(parts) == 1:
                     results[name] = jnp.broadcast_to(values, shape + rest)
@@ -64,7 +69,7 @@ def sweep_arrays(
     return results
 
 
-def _run(part: TracedSweep) -> dict[str, Array]:
+def _run(part: TracedSweep, room: int) -> dict[str, Array]:
     # A fingerprint leaves out custom derivatives, so nothing here is taken from a cache.
     (setup, program), spec = part.run_program(), part.spec
 
@@ -81,7 +86,7 @@ def _run(part: TracedSweep) -> dict[str, Array]:
     )
     method = Method("plain" if spec.path == "plain" else "generated")
     results = run_pure(
-        program, method, None, spec.scoring, part.shape, constants, _whole_stack(part)
+        program, method, None, spec.scoring, part.shape, constants, _whole_stack(part), room
     )
     return conclude(part, *results, jnp)
 

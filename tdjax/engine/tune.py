@@ -4,7 +4,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +17,24 @@ from tdjax.core.learner import Learner
 from tdjax.engine.labels import kind_of
 from tdjax.engine.specify.grid import read_grid
 from tdjax.engine.specify.spec import Data, read_spec
-from tdjax.engine.sweep_arrays import sweep_arrays
+from tdjax.engine.sweep_arrays import arrays_of
 from tdjax.engine.trace.traced_sweep import trace_sweep
 from tdjax.numerics.flags import batch_mode
 from tdjax.numerics.precision import float_dtype
+from tdjax.system.garbage import fewer_collections
 from tdjax.system.interrupts import interruptible
 from tdjax.system.progress import progress_bar
+from tdjax.system.workers import in_threads
+from tdjax.tracing.program import Program
+from tdjax.tracing.staging import Staged
+from tdjax.tracing.xla import quick_jit
 
 if TYPE_CHECKING:
     import optax
+
+Result = TypeVar("Result")
+
+_MOST_SAMPLED_BYTES = 2**28
 
 
 class Tuned(NamedTuple):
@@ -37,6 +46,7 @@ class Tuned(NamedTuple):
 
 
 @interruptible()
+@fewer_collections()
 @batch_mode()
 def tune(
     make: Callable[..., Learner],
@@ -53,8 +63,8 @@ def tune(
 
     A number that the learner confines to [0, 1], as it does λ, is clipped there. Any other positive
     one moves on a log scale, so it stays positive. The rest stay as they are, and so does a count
-    such as `n`. The derivative is carried forward with the run, so memory does not grow with its
-    length.
+    such as `n`. The derivative is carried forward with the run, so no states are kept. The
+    sampled steps are kept between iterations if they fit in 256 MB.
 
     The error is measured on the seeds that it was tuned on: check the result on others.
 
@@ -93,13 +103,13 @@ def tune(
 
     def objective(point: Array) -> tuple[Array, Array]:
         grid = single | {name: value[None] for name, value in setting_at(point).items()}
-        arrays = sweep_arrays(make, grid, data, **options)
+        arrays = arrays_of(read_spec(make, grid, data, **options), _MOST_SAMPLED_BYTES)
         error = sign * arrays[metric.variable].mean()
         return error, error
 
-    gradient_and_error = jax.jit(jax.jacfwd(objective, has_aux=True))
     low, high = (np.array([getattr(s, end) for s in scales.values()]) for end in ("low", "high"))
     point = jnp.array([scale.point(start[name]) for name, scale in scales.items()], float_dtype())
+    gradient_and_error = _compiled(jax.jacfwd(objective, has_aux=True), point)
     best, memory, history = point, optimizer.init(point), []
     with progress_bar(check_count("iterations", iterations) + 1, "gradients", progress) as tick:
         for _ in range(iterations + 1):
@@ -118,6 +128,16 @@ def tune(
             tick(1)
     tuned = {name: scales[name].clipped(float(value)) for name, value in setting_at(best).items()}
     return Tuned(dict(start) | tuned, sign * min(history), sign * np.array(history))
+
+
+def _compiled(function: Callable[[Array], Result], point: Array) -> Callable[[Array], Result]:
+    """What the point does not change, such as the problems and their steps, is computed once."""
+    staged = Staged(Program(function, point), 1)
+    types = jax.eval_shape(staged.prepare)
+    jobs = quick_jit(staged.prepare), lambda: jax.jit(staged.finish).lower(point, types).compile()
+    done = dict(in_threads(lambda job: job(), jobs, 2))
+    prepared, finish = (done[job] for job in jobs)
+    return lambda point: finish(point, prepared)
 
 
 def _untraceable(

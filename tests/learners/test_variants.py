@@ -243,6 +243,16 @@ def test_collision_agrees_with_the_published_figures():
     )
 
 
+def test_tune_is_the_same_whether_or_not_it_keeps_the_steps(monkeypatch):
+    def history(**options):
+        start, problem = {"lam": 0.5, "alpha": 0.05}, td.Garnet(6, 2, 2, 3)
+        return td.tune(td.TD, start, problem, seeds=3, steps=5000, iterations=2, **options).history
+
+    kept = history()
+    monkeypatch.setattr("tdjax.engine.tune._MOST_SAMPLED_BYTES", 0)
+    close(kept, history(path="plain"))
+
+
 def test_tune_finds_a_known_optimum_and_keeps_its_bounds():
     def make(lam, alpha, weighting):
         return td.TD(lam, alpha=alpha, weighting=weighting)

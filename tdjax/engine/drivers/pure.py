@@ -30,11 +30,13 @@ def run_pure(
     shape: Shape,
     constants: RunConstants,
     stack: PyTree = None,
+    room: int = 0,
 ) -> tuple[Readings, Array | None]:
     """The `RunProgram.results` of a batch.
 
     Args:
         stack: all the items, with their batch axes, if they need not be sampled.
+        room: if all the items fit in this many bytes, they are sampled at once.
     """
     axes = program.constant_axes
 
@@ -65,6 +67,13 @@ def run_pure(
         return jnp.any((time < scoring.length) & (steps < (scoring.episode_limit or 0)))
 
     carry = once(program.starting, (axes,), (program.run_axes, program.cursor_axes))(constants)
+    is_counted = stack is None and not scoring.by_episodes
+    if is_counted and scoring.length * _row_bytes(program, shape) < room:
+        own, stream = axes.instance.stream, constants.instance.stream
+        assert own and stream
+        results = program.cursor_axes, program.item_axes
+        sample = once(program.sampling(scoring.length), (own, own.start), results)
+        stack = sample(stream, stream.start)[1]
     if stack is not None:
         run = advance(carry[0], stack, 0)
     elif scoring.by_episodes:
@@ -83,9 +92,12 @@ def run_pure(
     return program.results(run, finish(constants, run.kept), scoring, shape, jnp)
 
 
+def _row_bytes(program: RunProgram, shape: Shape) -> int:
+    streams = math.prod(only(shape, union(program.item_axes)))
+    return streams * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(program.item))
+
+
 def _chunk(program: RunProgram, length: int, shape: Shape) -> int:
     """A divisor of the run's length is preferred, as a shorter last chunk is compiled apart."""
-    streams = math.prod(only(shape, union(program.item_axes)))
-    row_bytes = streams * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(program.item))
-    most = min(length, 4096, max(512, _CHUNK_BYTES // max(row_bytes, 1)))
+    most = min(length, 4096, max(512, _CHUNK_BYTES // max(_row_bytes(program, shape), 1)))
     return next((size for size in range(most, most // 2, -1) if length % size == 0), most)

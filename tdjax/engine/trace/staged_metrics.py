@@ -11,14 +11,14 @@ from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, arrays_of, has_overflow
 from tdjax.core.problem import FinishedRun, Metric, NamedMetric, call_metric
 from tdjax.core.process import Step
-from tdjax.engine.program.batch import all_of
 from tdjax.engine.program.records import as_users_see, recorded
 from tdjax.engine.program.tally import Readings
 from tdjax.engine.program.traced_process import ProblemInstance, TracedStream
 from tdjax.engine.specify.spec import SweepSpec
 from tdjax.shortcuts.base import own_states
 from tdjax.system.states import named_leaves
-from tdjax.tracing.program import Program, replay
+from tdjax.tracing.program import Program
+from tdjax.tracing.staging import Staged
 from tdjax.tracing.static import thaw
 
 
@@ -62,25 +62,14 @@ class StagedMetrics:
             diverged = problem.blew_up(estimate, weights, seed, run) | has_overflow(estimate)
             return Readings(window, curve, records, (arrays_of(own_states(estimate)), diverged))
 
-        program = self.program = Program(read, estimate, step, instance)
-        found = program.varies_over((all_of((estimate, step), 1), all_of(instance, 0)))
-        late = {slot for slot, depends in found.items() if depends}
-        self._early = [each for each in program.equations if not late.intersection(each.outputs)]
-        self._late = [each for each in program.equations if late.intersection(each.outputs)]
-        used = {slot for each in self._late for slot in each.inputs} | set(program.outputs)
-        self._handed_over = sorted(used - late - set(program.constants))
-        self._not_yet = [None] * len(jax.tree.leaves((estimate, step)))
+        self.program = Program(read, estimate, step, instance)
+        self._staged = Staged(self.program, len(jax.tree.leaves((estimate, step))))
 
     def prepare(self, instance: ProblemInstance) -> list[Array]:
-        values = self.program.first_values(self._not_yet + jax.tree.leaves(instance))
-        replay(self._early, values)
-        return [values[slot] for slot in self._handed_over]
+        return self._staged.prepare(instance)
 
     def __call__(self, estimate: Estimate, step: Step, prepared: list[Array]) -> Readings:
-        values = self.program.first_values(jax.tree.leaves((estimate, step)))
-        values.update(zip(self._handed_over, prepared))
-        replay(self._late, values)
-        return self.program.unflatten([values[slot] for slot in self.program.outputs])
+        return self._staged.finish((estimate, step), prepared)
 
 
 def _one_number(score: PyTree) -> Array:

@@ -115,7 +115,8 @@ class TracedSweep:
         traced = self.source.drawing, self.source.stream.sampling, self.staged.program
         key = *(each.fingerprint for each in traced), tuple(self._problem_axes), frozenset(used)
         make = functools.partial(SeedSetup, self.source, self.staged, self._problem_axes, used)
-        setup = cached(("seed setup", *key), make)
+        # A fingerprint leaves out custom derivatives.
+        setup = make() if self.spec.is_differentiable else cached(("seed setup", *key), make)
         constants = RunConstants(self.setting, *setup.types)
 
         def read(constants: RunConstants, state: PyTree, step: Step) -> Readings:
