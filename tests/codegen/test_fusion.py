@@ -33,4 +33,4 @@ def test_a_rank_one_update_goes_over_its_matrix_once_a_step():
     (branch,) = (each for each in step.equations if each.name == "cond")
     assert passes_over_the_matrix(step) == [len(branch.outputs)]
     assert [passes_over_the_matrix(each) for each in branch.params["branches"]] == [[2], [3]]
-    assert [each.shape for each in rotated.pending] == [(SIZE,)] * 2
+    assert [each.size for each in rotated.pending] == [SIZE] * 2

@@ -11,7 +11,7 @@ from tdjax.system.second_process import second_process
 
 CONFIG = """
 seeds = 2
-steps = 6
+steps = 300
 learners.small.type = "TD"
 learners.small.alpha = 0.1
 learners.large = { type = "TD", alpha = [0.1, 0.2] }
