@@ -96,6 +96,7 @@ class CostModel:
         self._state = _bytes_by(self._varies_over.__getitem__, copied)
         products = [each for each in loop.body.equations if each.name == "dot_general"]
         self._long_sums = sum(each.work > 8 and not each.outputs[0].shape for each in products)
+        self._axes_of_arrays = [self._varies_over[each] for each in copied if each.size > 1]
         self._latency = max(30, _longest_chain(loop.body, loop.state))
 
     def _add(self, equation: Equation, axes: Axes, repeats: float) -> None:
@@ -179,8 +180,9 @@ class CostModel:
         for each, cycles in [*((x, 4) for x in loop.xs), *((y, 2 * self.width) for y in loop.ys)]:
             if (axes := self._varies_over[each]) & lane_axes:
                 work[stage(axes)] += each.size * vectors * cycles
-        # A pass keeps its running sums and its step sizes in registers, if they fit.
-        needed = vectors * (self._long_sums + 2)
+        # A pass needs registers for its sums and step sizes, and for an element of each array.
+        arrays = sum(bool(axes & lane_axes) for axes in self._axes_of_arrays)
+        needed = vectors * max(self._long_sums + 2, arrays + 1)
         total, crowding = 0.0, 0.2 * (vectors > 2 and needed > count_registers(self._vector_bytes))
         for inner in {False, bool(inner_axes)}:
             slowdown = 1 + 0.6 * (held[inner] > _FIRST_CACHE) + 2 * (held[inner] > _SECOND_CACHE)
