@@ -42,7 +42,7 @@ def kept_per_program(options, programs):
     data, sizes = td.Transition(features[:-1], features[1:, 0], features[1:], 0.9), []
     for first in (0, programs):
         for n in range(first, first + programs):
-            td.run(td.TD(alpha=lambda step, n=n: 0.1 / (n + step)), data)
+            td.run(td.TD(alpha=lambda step, n=n: 0.1 / (1 + n + step)), data)
         sizes.append(resident_megabytes())
         jax.clear_caches()
         sizes.append(resident_megabytes())

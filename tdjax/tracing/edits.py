@@ -120,14 +120,16 @@ class Watch:
         self._globals: dict[tuple[int, str], tuple[dict[str, object], str]] = {}
         self._arrays: list[tuple[np.ndarray, object]] = []
         self._names, self._seen = set(methods), dict[int, object]()
-        self._namespaces: list[dict[str, object]] = []  # The members that are not yet visited.
+        self._users_names: set[str] = set()
+        # The members that are not yet visited, and the names by which code can reach them.
+        self._namespaces: list[tuple[dict[str, object], set[str]]] = []
         try:
             self._visit(root)
             count = 0
             while count < len(self._seen):  # Each member that is visited may name more of them.
                 count = len(self._seen)
-                for members in self._namespaces:
-                    for name in self._names & members.keys():
+                for members, names in self._namespaces:
+                    for name in names & members.keys():
                         self._visit(members.pop(name))
             self._found = self._read()
         except (_CannotWatch, RecursionError, ValueError):  # The last is from an empty cell.
@@ -223,6 +225,7 @@ class Watch:
         if not is_own and (_IMPURE_BUILTINS & read or not all(map(_is_pure, imported))):
             raise _CannotWatch
         self._names |= names
+        self._users_names.update(() if is_own else names)
         self._functions.append(function)
         self._cells += cells
         read = read & scope.keys() if is_own else read
@@ -237,7 +240,9 @@ class Watch:
             return []
         if name.partition(".")[0] in sys.stdlib_module_names:
             raise _CannotWatch
-        self._namespaces.append(dict(vars(owner)))
+        # Our own code never goes through the package, so its `table` is not `td.table`.
+        names = self._users_names if name == "tdjax" else self._names
+        self._namespaces.append((dict(vars(owner)), names))
         self._readers.append(vars(owner).values)
         special = [x for name, x in vars(owner).items() if name[:2] == "__" and callable(x)]
         special = [x for x in special if getattr(x, "__module__", None) != "lazy_loader"]

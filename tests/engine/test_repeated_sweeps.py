@@ -21,6 +21,8 @@ def test_new_values_and_a_fresh_lambda_trace_and_compile_nothing(monkeypatch):
         grid, problem = {"alpha": [size, 0.1]}, td.Garnet(10, 2, 2, 4)
         return td.sweep(lambda alpha: td.TD(0.5, alpha=alpha), grid, problem, steps=50)
 
+    for name in td.__all__:  # What a user has loaded for other work makes no difference.
+        getattr(td, name)
     sweep(0.01)
     traced, trace = [], jax.make_jaxpr
     with Compiles() as compiles, monkeypatch.context() as patch:

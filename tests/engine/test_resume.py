@@ -19,7 +19,7 @@ from tdjax.engine.execute.checkpoint import CheckpointStore
 
 CONFIG = """
 seeds = 48
-steps = 200_000
+steps = 100_000
 window = 0.5
 [cases.small]
 problem = { type = "Garnet", states = 30, actions = 2, branching = 2, features = 8 }

@@ -17,6 +17,7 @@ from tdjax.codegen.rules import elementwise
 from tdjax.codegen.scope import Rule, Scope
 
 _SUMS_AT_ONCE, _MOST_WRITTEN_OUT, _MOST_ROWS, _MOST_IN_A_ROW = 8, 32, 8, 12
+_MOST_INSTRUCTIONS = 4000  # LLVM takes seconds over a longer stretch of code.
 
 
 class _Sum(NamedTuple):
@@ -85,9 +86,10 @@ class _Pass:
         # Each array takes about one register for each row, and one for the column.
         fitting = (code.registers - 4) // (self._registers * len(self._arrays)) - 1
         # Short rows are written out, so that what belongs to the columns stays in registers too.
-        self._is_written_out = self._pieces <= _MOST_IN_A_ROW
+        most = _MOST_INSTRUCTIONS // self._cost
+        self._is_written_out = self._pieces <= min(_MOST_IN_A_ROW, most)
         rows = tile_size(count, min(max(fitting, 1), _MOST_ROWS))
-        if count * self._pieces * self._registers <= _MOST_WRITTEN_OUT:
+        if count * self._pieces <= min(_MOST_WRITTEN_OUT // self._registers, most):
             rows, self._is_written_out = count, True
         elif self._is_written_out and self._wide:
             rows = min(rows, 2)
