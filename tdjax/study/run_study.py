@@ -125,20 +125,20 @@ def _run(
     progress: bool,
     imports: Sequence[str] = (),
 ) -> "xr.DataTree":
-    """The sweeps with the most runs go first, and keep the cores busy while the others compile."""
+    """The sweeps with the most updates go first, and keep the cores busy while others compile."""
     total = sum(sweep.updates for sweep in sweeps.values())
-    order = sorted(sweeps, key=lambda name: -sweeps[name].updates)
-    first, *later = (sweeps[name].compile for name in order)
+    order = sorted(enumerate(sweeps.values()), key=lambda each: -each[1].updates)
+    first, *later = (sweep.compile for _, sweep in order)
     loading = [functools.partial(importlib.import_module, name) for name in ("xarray", *imports)]
     jobs = [first, loading[0], *later, *loading[1:]]
-    results = {}
     with in_background(jobs, 1), progress_bar(total, "updates", progress) as tick:
-        for name in order:
-            result = run_labelled(sweeps[name], tick, store.within(list(sweeps).index(name)))
-            results[name] = choosing_on(result, choose_on)
+        results = {
+            number: choosing_on(run_labelled(sweep, tick, store.within(number)), choose_on)
+            for number, sweep in order
+        }
 
     import xarray as xr
 
-    study = xr.DataTree.from_dict({name: results[name] for name in sweeps})
+    study = xr.DataTree.from_dict({name: results[number] for number, name in enumerate(sweeps)})
     study.attrs = attributes
     return study
