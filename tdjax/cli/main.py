@@ -96,7 +96,12 @@ def _parser() -> argparse.ArgumentParser:
 
     evaluate = commands.add_parser("evaluate", help="estimate a policy's value from a log")
     evaluate.add_argument("log", metavar="LOG", help="CSV, Parquet or JSON Lines, compressed too")
-    evaluate.add_argument("--discount", type=float, required=True, metavar="G", help="in [0, 1]")
+    evaluate.add_argument("--discount", type=float, metavar="G", help="in [0, 1]; required")
+    evaluate.add_argument(
+        "--explain",
+        action="store_true",
+        help="print how the log would be read, and the flag that changes each guess; then stop",
+    )
     evaluate.add_argument("--lam", type=float, help="lambda (default: by cross-validation)")
     maps = ("linear", "polynomial", "rbf", "tiles", "fourier")
     evaluate.add_argument(
@@ -167,6 +172,14 @@ def _combine(options: argparse.Namespace) -> None:
 
 
 def _evaluate(options: argparse.Namespace) -> None:
+    if options.explain:
+        from tdjax.cli.explain import explain
+
+        explain(options.log, table_options(options), options.discount, options.json)
+        return
+    if options.discount is None:
+        raise InputError("Give the discount with --discount, as a number from 0 to 1.")
+
     from tdjax.evaluation.evaluate import as_json, evaluate
     from tdjax.evaluation.report import as_text
 

@@ -10,9 +10,10 @@ from jaxtyping import Bool, Float, PyTree, Shaped
 from numpy.typing import ArrayLike
 
 from tdjax.core.checks import check_count
-from tdjax.core.errors import InputError, TdjaxWarning
+from tdjax.core.errors import InputError, TdjaxWarning, warn_of
 from tdjax.core.transition import Transition
 from tdjax.data.batch_map import BatchMap
+from tdjax.data.cut_offs import last_steps_to_drop
 from tdjax.data.numeric import in_one_dtype, joinable, read_numbers
 from tdjax.data.steps import Steps
 
@@ -96,6 +97,7 @@ def from_flat(
         discount: γ.
         next_observations: where each step leads. By default that is the next row, so a step
             that times out leads nowhere known: it is left out, and the step before is the last.
+            So that ending looks no likelier than it is, terminations at such steps go too.
         rho: the importance ratio of each row's action.
         feature_map: a function of a batch of observations. Without it they are the features.
 
@@ -119,8 +121,13 @@ def from_flat(
     truncated[-1] = True
     truncated &= ~terminated
     if next_observations is None:
-        there, kept = np.roll(here, -1, axis=0), ~truncated
-        truncated = np.append(truncated[1:], False) & ~terminated
+        there, kept = np.roll(here, -1, axis=0), np.ones(rows, bool)
+        last = np.flatnonzero(terminated | truncated)
+        lengths, remedy = np.diff(last, prepend=-1), "Give next_observations."
+        dropped, doubts = last_steps_to_drop(lengths, terminated[last], truncated[last], remedy)
+        warn_of(doubts, 2)
+        kept[last[dropped]] = False
+        truncated = np.append(~kept[1:], False) & ~terminated
         if not kept.any():
             raise InputError(
                 "Every row times out, so no step has a known next state. Give next_observations."

@@ -15,9 +15,9 @@ from scipy.sparse import csr_array
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError, check_choice, suggest
 from tdjax.data.steps import Log
-from tdjax.data.table.cells import label_text
+from tdjax.data.table.cells.labels import joint_label
+from tdjax.data.table.cells.spelling import label_text
 from tdjax.data.table.formats.frames import as_pandas
-from tdjax.data.table.labels import joint_label
 
 Features = Float[np.ndarray, "step feature"] | csr_array
 
@@ -34,6 +34,8 @@ class Encoder:
     state that a fold of the log lacks. The `zero_states` have no features, so their value is 0.
     With a `base` of -1 there is no constant, and every label has its indicator.
 
+    A column of `words` has an indicator for each word but its first, for which the constant stands.
+
     Tiles are laid over columns that are only shifted, so that a whole number on an edge is not
     moved off it by rounding. A predictor that was stored with `scaled_tiles` keeps its own edges.
     """
@@ -47,6 +49,7 @@ class Encoder:
     base: int = 0
     zero_states: list[int] = dataclasses.field(default_factory=list)
     scaled_tiles: bool = False
+    words: dict[str, list[str]] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, log: Log, kind: str, size: int | None, zero_states: list[int]) -> "Encoder":
@@ -71,7 +74,7 @@ class Encoder:
             base = int(visits.argmax())
             return cls(log.columns, "states", 1, [], [], log.labels, base, zero_states)._checked()
         # Column by column, so that a large log is not copied.
-        columns = (observations[:, entry] for entry in range(observations.shape[1]))
+        columns = (observations[:, entry] for entry in _inputs(log.columns, log.words))
         low, high, mean, deviation = np.transpose(
             [(x.min(), x.max(), x.mean(), x.std()) for x in columns]
         )
@@ -83,7 +86,8 @@ class Encoder:
             "map_size", DEFAULT_SIZES[kind] if size is None else size, 1 + (kind == "rbf")
         )
         centre, scale = np.where(high > low, centre, low), np.where(high > low, scale, 1)
-        return cls(log.columns, kind, size, centre.tolist(), scale.tolist())._checked()
+        encoder = cls(log.columns, kind, size, centre.tolist(), scale.tolist(), words=log.words)
+        return encoder._checked()
 
     def plain_one_hot(self) -> "Encoder":
         """For sparse solvers, which need one indicator for each state and no constant."""
@@ -91,7 +95,7 @@ class Encoder:
 
     @functools.cached_property
     def width(self) -> int:
-        inputs = len(self.columns)
+        inputs = len(self.scale)
         if self.labels is not None:
             return len(self.labels)
         if self.kind in ("linear", "polynomial"):
@@ -105,7 +109,7 @@ class Encoder:
         mapped = (
             "" if self.kind == "linear" else f" through the {self.kind} map of size {self.size}"
         )
-        columns = f"{len(self.columns)} scaled column(s){mapped}"
+        columns = f"{len(self.scale)} scaled column(s){mapped}"
         return f"The {self.width:,} features are a constant and {columns}."
 
     def __call__(self, observations: np.ndarray) -> Features:
@@ -116,8 +120,10 @@ class Encoder:
             indices = np.stack([np.full_like(own, self.base), own], 1)
             indices[np.isin(observations, self.zero_states)] = -1
             return indicators(indices, self.width)
+        if self.words:
+            observations = observations[:, _inputs(self.columns, self.words)]
         # A constant and the scaled columns, each stored in one piece as `RowView` gives them.
-        linear = np.empty((len(observations), 1 + len(self.columns)), order="F")
+        linear = np.empty((len(observations), 1 + len(self.scale)), order="F")
         linear[:, 0] = 1
         scaled = np.subtract(observations, self.centre, out=linear[:, 1:])
         if self.kind != "tiles" or self.scaled_tiles:
@@ -136,12 +142,14 @@ class Encoder:
         if (frame := as_pandas(states)) is not None:
             states = frame
         # A Series is one state if its index names the columns, and otherwise a column of states.
-        is_column = isinstance(states, pd.Series) and len(self.columns) == 1
-        if is_column and self.columns[0] not in states.index:
-            states = {self.columns[0]: states}
+        first = next(iter(self.words), self.columns[0])
+        is_alone = len(self.columns) == len(self.words.get(first, [first]))
+        if isinstance(states, pd.Series) and is_alone and first not in states.index:
+            states = {first: states}
         # As objects, long integers keep their digits beside floats.
         dtype = None if self.labels is None else object
         if hasattr(states, "keys"):
+            states = self._with_indicators(states)
             for name in self.columns:
                 if name not in states.keys():  # noqa: SIM118 - a Series would search its values
                     raise InputError(
@@ -162,6 +170,17 @@ class Encoder:
             )
         check_range("a state", array)
         return array.astype(float)
+
+    def _with_indicators(self, states: Any) -> Any:
+        """Add the indicators of each column of words."""
+        for name in [name for name in self.words if name in states.keys()]:  # noqa: SIM118
+            words, cells = self.words[name], np.array(states[name], object, ndmin=1)
+            texts = [str(cell) if str(cell) in words else label_text(cell) for cell in cells]
+            for word in sorted(set(texts) - set(words)):
+                raise InputError(f"The log had no {word!r} in {name!r}. {suggest(word, words)}")
+            one_hot = 1.0 * (np.array(texts) == np.array(words)[:, None])
+            states = dict(states) | {f"{name}={word}": row for word, row in zip(words, one_hot)}
+        return states
 
     def _code(self, parts: np.ndarray) -> int:
         def spellings(part: object) -> dict[str, None]:
@@ -192,6 +211,11 @@ class Encoder:
                 f"{MOST_FEATURES:,}. {remedy}."
             )
         return self
+
+
+def _inputs(columns: list[str], words: dict[str, list[str]]) -> list[int]:
+    implied = {f"{name}={own[0]}" for name, own in words.items()}
+    return [entry for entry, name in enumerate(columns) if name not in implied]
 
 
 def indicators(indices: Int[np.ndarray, "step active"], width: int) -> csr_array:

@@ -79,6 +79,7 @@ class Log(NamedTuple):
         labels: for discrete states, the text of each code; else None.
         notes: how the file was read, in plain sentences.
         actions: given if the target's probability of every action is known.
+        words: for each feature that became one-hot, its words. The columns are named FEATURE=WORD.
     """
 
     steps: Steps
@@ -86,6 +87,7 @@ class Log(NamedTuple):
     labels: list[str] | None
     notes: list[str]
     actions: Actions | None = None
+    words: dict[str, list[str]] = {}
 
     @property
     def warnings(self) -> list[str]:

@@ -8,7 +8,7 @@ from tdjax.core.errors import InputError
 from tdjax.data.encoder import MOST_FEATURES, Encoder
 from tdjax.data.steps import Actions, Log, Steps
 from tdjax.data.table.sheet import counted
-from tdjax.evaluation.basis import ActionBasis, as_dense, values, weighted_sum
+from tdjax.evaluation.basis import GIVE_NEXT_CHOICE, ActionBasis, as_dense, values, weighted_sum
 from tdjax.evaluation.coverage import coverage_with_features, tabular_coverage
 from tdjax.evaluation.dead_ends import state_keys, undefined_return
 from tdjax.evaluation.dense_fit import fit_dense
@@ -23,10 +23,6 @@ from tdjax.system.progress import progress_bar
 MOST_PAIRS = 5_000_000
 # Leaving out more than this share of the steps draws a warning, and not just a note.
 _MOST_LEFT_OUT = 0.2
-_GIVE_NEXT = (
-    "Give it in a column with the same name after 'next_', or in Python give target_action as a "
-    "function."
-)
 
 
 def fit_action_values(
@@ -45,11 +41,14 @@ def fit_action_values(
         basis.encoder.describe(),
         f"LSTD-Q has a copy of them for each of {counted(len(actions.labels), 'action')}.",
     ]
-    warnings = []
+    warnings: list[str] = [*basis.doubts]
     if left_out := int((~basis.usable).sum()):
+        matching = np.count_nonzero(~basis.usable & log.steps.terminated)
+        also = f" To avoid a bias, {counted(matching, 'termination')} at such a step went too."
         (warnings if left_out > _MOST_LEFT_OUT * len(basis.usable) else notes).append(
-            f"Left out the last step of {counted(left_out, 'cut-off episode')}, because the new "
-            f"policy's choice in the next state is not known. {_GIVE_NEXT}"
+            f"Left out the last step of {counted(left_out - matching, 'cut-off episode')}, because "
+            f"the new policy's choice in the next state is not known.{also * bool(matching)} "
+            + GIVE_NEXT_CHOICE
         )
     with progress_bar(2 * groups.count, "fits", progress) as tick:
         if log.labels is None:
@@ -92,7 +91,7 @@ def unfit_for_action_values(basis: ActionBasis) -> str | None:
     if going_on.any() and not basis.usable[going_on].any():
         return (
             "No row of the log says what the new policy would do in its next state, since no "
-            f"other row starts there. {_GIVE_NEXT}"
+            f"other row starts there. {GIVE_NEXT_CHOICE}"
         )
     return None
 

@@ -10,6 +10,8 @@ from tdjax.evaluation.episodes import Group, Groups, Interval, around, mean_marg
 
 # A weight is clipped at the exponential of this, so that its square is still finite.
 _LARGEST_LOG_WEIGHT = 300
+# Below either, intervals that rest on the weights hold the truth far less often than they claim.
+_FEWEST_EFFECTIVE, _LEAST_MEAN_WEIGHT = 20, 0.8
 
 
 class Baseline(NamedTuple):
@@ -30,6 +32,12 @@ class Baseline(NamedTuple):
     mean_weight: float
     missing: float
     cut_weights: Float[np.ndarray, " cut"]
+
+    @property
+    def has_enough_weight(self) -> bool:
+        """Whether the ratios leave enough episodes for an interval. On-policy they always do."""
+        fewest = min(_FEWEST_EFFECTIVE, len(self.returns) / 2)
+        return self.effective_episodes >= fewest and self.mean_weight >= _LEAST_MEAN_WEIGHT
 
 
 def baseline(steps: Steps, groups: Groups, discount: float) -> Baseline:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
+from tdjax.data.cut_offs import last_steps_to_drop
 from tdjax.data.encoder import Encoder, Features, indicators
 from tdjax.data.steps import Actions, Steps
 from tdjax.evaluation.episodes import Rows, chunks
@@ -20,6 +21,10 @@ PerStep = Float[np.ndarray, " step"]
 # Ratios are capped in the trace alone. That cuts variance, and where the features can hold the
 # value it leaves the answer unchanged.
 TRACE_CAP = 2.0
+GIVE_NEXT_CHOICE = (
+    "Give the new policy's next choice in a column with the same name after 'next_', or in Python "
+    "give target_action as a function."
+)
 
 
 class StateBasis:
@@ -64,13 +69,19 @@ class ActionBasis(StateBasis):
     """For LSTD-Q: x = onehot(a) ⊗ φ(s), x′ = π(·|s′) ⊗ φ(s′), w = 1 and c = π(a′|s′).
 
     That trace is tree backup's, which needs no probabilities of the behaviour. A step has the
-    weight 0 if its episode is cut off at a state where the target's choice is not known.
+    weight 0 if its episode is cut off at a state where the target's choice is not known, and so do
+    the terminations that would otherwise be too many.
     """
 
     def __init__(self, steps: Steps, encoder: Encoder, discount: float, actions: Actions) -> None:
         super().__init__(steps, encoder, discount)
         self.actions, self.width = actions, encoder.width * len(actions.labels)
         self.usable = steps.terminated | (np.diff(actions.next_target.indptr) > 0)
+        last = np.flatnonzero(steps.terminated | steps.truncated)
+        dropped, self.doubts = last_steps_to_drop(
+            np.diff(last, prepend=-1), steps.terminated[last], ~self.usable[last], GIVE_NEXT_CHOICE
+        )
+        self.usable[last[dropped]] = False
         self.target_of_taken = actions.target_of_taken()
 
     def features(self, rows: Rows) -> Features:

@@ -15,7 +15,6 @@ _MOST_MISSING = 0.3
 # Nearly dependent features leave a residual near the square root of float64's precision.
 _HARMLESS_RESIDUAL = 1e-5
 _LEAST_COVERED, _MOST_NEVER_LOGGED = 0.95, 0.001
-_LEAST_MEAN_WEIGHT = 0.8
 
 
 def about_coverage(found: Evaluation) -> Iterator[str]:
@@ -55,7 +54,7 @@ def doubts(
 ) -> Iterator[str]:
     """`past_cuts` bounds the part of the estimate that comes after the episodes were cut off."""
     yield from _about_fit(found, residual, variance_fits)
-    yield from _about_ratios(found, steps)
+    yield from _about_ratios(found, steps, plain)
     if found.discount < 1:
         ends = [0.0] * bool(steps.terminated.any())
         rewards = [steps.rewards.min(), steps.rewards.max(), *ends]
@@ -78,8 +77,11 @@ def _about_fit(found: Evaluation, residual: float, variance_fits: bool) -> Itera
             "or fewer features."
         )
     if found.interval is None:
-        yield "There is only one episode, so there is no interval, and λ was not cross-validated."
-    elif found.episodes < 20:
+        yield (
+            "There is only one episode, and it is too short to give an interval. λ was not "
+            "cross-validated."
+        )
+    elif 1 < found.episodes < 20:
         yield f"There are only {found.episodes} episodes, so the interval is itself rough."
     if found.transitions < 10 * found.rank:
         yield (
@@ -102,7 +104,7 @@ def _about_fit(found: Evaluation, residual: float, variance_fits: bool) -> Itera
         )
 
 
-def _about_ratios(found: Evaluation, steps: Steps) -> Iterator[str]:
+def _about_ratios(found: Evaluation, steps: Steps, plain: Baseline) -> Iterator[str]:
     if not found.off_policy or found.effective_transitions is None:
         return
     rho, count = steps.rho, len(steps.rho)
@@ -120,10 +122,12 @@ def _about_ratios(found: Evaluation, steps: Steps) -> Iterator[str]:
             f"{found.effective_transitions:,.0f}, and the largest ratio is {rho.max():.3g}. "
             f"Neither {doubted} should be trusted."
         )
-    elif not _has_enough_weight(found):
+    if not plain.has_enough_weight:
         yield (
-            f"Weighted whole, the episodes count as {found.effective_episodes:.1f}. Importance "
-            "sampling cannot check the estimate, which rests on the features alone."
+            f"Weighted whole, the episodes count as {plain.effective_episodes:.1f}, and their "
+            f"weights average {plain.mean_weight:.2g} where 1 is expected. That is too little for "
+            "importance sampling to have an interval or to check the estimate, which rests on the "
+            "features alone."
         )
 
 
@@ -142,23 +146,13 @@ def _about_disagreement(
             margin += max(plain.missing * abs(found.value), past_cuts)
         return abs(found.value - other["value"]) > margin + rounding
 
-    is_reliable = _has_enough_weight(found)
-    others = [found.baseline] * is_reliable + found.second_opinions
+    others = [found.baseline] * (found.effective_episodes is not None) + found.second_opinions
     names = [f"the {other['method']} one" for other in others if disagrees(other)]
     if not names:
         return
     opening = f"The estimate disagrees with {' and '.join(names)} by more than noise."
-    if not is_reliable:
-        yield (
-            f"{opening} The ratios leave so few effective episodes that the fault may lie on "
-            "either side."
-        )
-    elif plain.mean_weight < _LEAST_MEAN_WEIGHT:
-        yield (
-            f"{opening} But the episodes' weights average {plain.mean_weight:.2g}, and should "
-            "average 1. The log lacks many whole episodes that the target would produce, so the "
-            "fault may well lie with importance sampling."
-        )
+    if not plain.has_enough_weight:
+        yield f"{opening} The ratios leave so little weight that the fault may lie on either side."
     elif found.method == "LSTD-Q":
         yield (
             f"{opening} The features may not hold the action values, the log may cover the new "
@@ -170,8 +164,3 @@ def _about_disagreement(
             f"{opening} The features probably cannot hold the value, and the interval does not "
             "cover that bias. Try a richer --feature-map, or --lam 1."
         )
-
-
-def _has_enough_weight(found: Evaluation) -> bool:
-    """Whether the ratios leave the returns able to check the estimate. On-policy they always do."""
-    return (found.effective_episodes or 0) >= min(20, found.episodes / 2)

@@ -21,6 +21,7 @@ from tdjax.evaluation.result import Evaluation
 from tdjax.evaluation.second_opinions import Opinion, doubly_robust, weighted_importance_sampling
 from tdjax.evaluation.sparse_fit import TabularSystem
 from tdjax.evaluation.state_values import ValueFunction, fit_state_values
+from tdjax.evaluation.stretches import count_stretches, margin_by_stretches
 
 LOGGING_POLICY = "the logging policy's mean return"
 # With fewer features the products are small, and BLAS threads mostly wait for each other.
@@ -58,6 +59,9 @@ def evaluate_log(
             fitted = fit_state_values(log, encoder, discount, lam, progress)
         basis, fit, plain = fitted.basis, fitted.fit, baseline(steps, fitted.groups, discount)
         value, interval, second_moment = _at_starts(fitted)
+        stretches = count_stretches(steps, discount)
+        if stretches:
+            interval = around(value, margin_by_stretches(fitted, stretches))
         opinions = _second_opinions(log, fitted, plain) if off_policy and has_ratios else []
         at_cuts = values(basis.next_features, np.flatnonzero(steps.truncated), fit.weights)
 
@@ -65,6 +69,11 @@ def evaluate_log(
     variance_fits = variance >= -1e-9 * abs(second_moment)
     method = "importance sampling" if off_policy else "Monte Carlo"
     notes = [note for note in log.notes if note not in log.warnings] + fitted.notes
+    if stretches:
+        notes.append(
+            "The log is one episode, so the value is that of its first state, and λ was not "
+            f"cross-validated. The interval comes from leaving out each of {stretches} stretches."
+        )
     if plain.missing >= 0.01:
         notes.append(
             f"The baseline stops at each cut, so it lacks {plain.missing:.0%} of the future."
@@ -83,7 +92,7 @@ def evaluate_log(
         baseline=Opinion(
             method=method if has_ratios else LOGGING_POLICY,
             value=plain.value,
-            interval=plain.interval,
+            interval=plain.interval if plain.has_enough_weight else None,
         ),
         off_policy=off_policy,
         effective_episodes=plain.effective_episodes if has_ratios else None,
@@ -128,6 +137,8 @@ def _at_starts(fitted: ValueFunction) -> tuple[float, Interval | None, float]:
 
 def _second_opinions(log: Log, fitted: ValueFunction, plain: Baseline) -> list[Opinion]:
     weighted = weighted_importance_sampling(log.steps, Groups(log.steps, 0), fitted.basis.discount)
+    if not plain.has_enough_weight:
+        weighted["interval"] = None
     if fitted.groups.count < 2:  # There are no other episodes to fit on.
         return [weighted]
     return [weighted, doubly_robust(*_cross_fit(log, fitted), plain)]

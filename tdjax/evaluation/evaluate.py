@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from tdjax.core.errors import TdjaxWarning
+from tdjax.data.table.load import readable
 from tdjax.data.table.read import Source, read_table
-from tdjax.data.table.source import readable
 from tdjax.evaluation.estimation import check_request, evaluate_log
 from tdjax.evaluation.report import write_report
 from tdjax.evaluation.result import Evaluation

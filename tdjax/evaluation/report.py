@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from tdjax.data.table.sheet import counted
 from tdjax.evaluation.coverage import ENOUGH
 from tdjax.evaluation.episodes import Interval
 from tdjax.evaluation.result import Evaluation
@@ -28,7 +29,11 @@ def findings(found: Evaluation) -> list[tuple[str, str]]:
         ("Standard deviation of the return", std),
     ]
     for other in [found.baseline, *found.second_opinions]:
-        rows.append((_heading(found, other), _with_interval(other["value"], other["interval"])))
+        text = _with_interval(other["value"], other["interval"])
+        if other["interval"] is None and found.episodes > 1:
+            text += "  (too few effective episodes for an interval)"
+        stops_short = found.truncated_episodes and other["method"] != DOUBLY_ROBUST
+        rows.append((_heading(found, other), text + ", up to the cut-offs" * bool(stops_short)))
     if coverage := found.coverage:
         where = "near" if found.estimate.encoder.labels is None else "in"
         covered = (
@@ -39,7 +44,7 @@ def findings(found: Evaluation) -> list[tuple[str, str]]:
         rows.append(("Agreement with the logged actions", f"{coverage['agreement']:.1%}"))
     chosen = ", by cross-validation over episodes" * bool(found.lam_errors)
     rows.append(("Lambda", f"{found.lam:g}{chosen}"))
-    episodes = f"{found.episodes:,} episodes ({found.truncated_episodes:,} cut off)"
+    episodes = f"{counted(found.episodes, 'episode')} ({found.truncated_episodes:,} cut off)"
     rows.append(("Data", f"{episodes}, {found.transitions:,} transitions"))
     if _has_ratios(found):
         episodes, steps = found.effective_episodes, found.effective_transitions

@@ -18,7 +18,7 @@ class Evaluation:
 
     Attributes:
         value: the mean value at the episodes' starts.
-        interval: its 95% interval, or None with one episode. It does not cover the features' bias.
+        interval: its 95% interval, or None with one short episode. It omits the features' bias.
         return_std: the standard deviation of the return from a random start, or None.
         lam_errors: the held-out error of each λ tried.
         baseline: the `method`, `value` and `interval` of the estimate from returns alone. For a new

@@ -25,7 +25,7 @@ ByGroupAndTime = Float[np.ndarray, "group time"]
 
 
 class Opinion(TypedDict):
-    """An estimate of the value at the starts, with its 95% interval if there are two episodes."""
+    """An estimate of the value at the starts, with its 95% interval if it can have one."""
 
     method: str
     value: float

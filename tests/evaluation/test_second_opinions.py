@@ -5,6 +5,11 @@ from finite_logs import DISCOUNT, GREEDY, TARGET, evaluate, exact, simulate, wit
 from helpers import close
 from scipy import stats
 
+import tdjax as td
+from tdjax.evaluation.episodes import Groups
+from tdjax.evaluation.report import as_text
+from tdjax.evaluation.second_opinions import weighted_importance_sampling
+
 
 def weighted_by_formula(log):
     weights = log.assign(w=(log.target_prob / log.behavior_prob).groupby(log.episode).cumprod())
@@ -16,7 +21,8 @@ def weighted_by_formula(log):
 @pytest.mark.parametrize("target", [TARGET, GREEDY], ids=["stochastic", "deterministic"])
 def test_weighted_importance_sampling_and_its_jackknife(target):
     log = with_probabilities(simulate(3, 15), target)
-    found = evaluate(log, lam=0).second_opinions[0]
+    steps = td.data.read_table(log, state="x").steps
+    found = weighted_importance_sampling(steps, Groups(steps, 0), DISCOUNT)
     left_out = [weighted_by_formula(log[log.episode != episode]) for episode in range(15)]
     value, margin = (
         weighted_by_formula(log),
@@ -65,9 +71,11 @@ def test_every_interval_covers_the_exact_value():
         log = with_probabilities(simulate(seed, 40))
         found = evaluate(log, target_action=lambda x: TARGET[x])
         rows.append([found.interval, *(each["interval"] for each in found.second_opinions)])
+    rows = [row for row in rows if None not in row]
     low, high = np.transpose(rows)
     # An interval that covers 95% of the time misses over 6 of 40 with probability 0.003.
-    assert (((low <= truth) & (truth <= high)).sum(1) >= 34).all()
+    assert (((low <= truth) & (truth <= high)).sum(1) >= len(rows) - 6).all()
+    assert len(rows) >= 30
     assert ((high - low).mean(1) < 3 * (high + low).std(1)).all()
 
 
@@ -104,7 +112,7 @@ def test_doubly_robust_is_unbiased_where_states_are_seldom_visited(policy):
     close(robust["value"], 1, atol=0.06)
 
 
-def test_importance_sampling_is_blamed_where_the_log_lacks_whole_episodes():
+def test_importance_sampling_has_no_say_where_the_log_lacks_whole_episodes():
     # Half the episodes last 25 steps, and none of those follows the new policy to its reward.
     rng, lengths = np.random.default_rng(0), np.tile([1, 25], 100)
     step = np.concatenate([np.arange(length) for length in lengths])
@@ -113,4 +121,20 @@ def test_importance_sampling_is_blamed_where_the_log_lacks_whole_episodes():
     log = log.assign(reward=1.0 * (log.x == 1), behavior_prob=0.5)
     found = evaluate(log, discount=1, ends="terminated", target_action="new")
     close(found.value, 1)
-    assert "may well lie with importance sampling" in found.warnings[-1]
+    weighted = found.second_opinions[0]
+    assert found.baseline["value"] < 0.7
+    assert weighted["interval"] is found.baseline["interval"] is None
+    assert not any("disagrees" in doubt for doubt in found.warnings)
+    assert "too few effective episodes for an interval" in as_text(found)
+
+
+def test_a_fit_that_is_right_is_not_accused_when_the_policies_are_far_apart():
+    rng, steps = np.random.default_rng(0), np.tile(range(12), 100)
+    for _ in range(5):
+        log = pd.DataFrame({"episode": np.repeat(range(100), 12), "x": steps, "new": 1})
+        log["action"] = log["reward"] = rng.integers(2, size=len(log))
+        log["behavior_prob"] = 0.5
+        found = evaluate(log, discount=1, ends="terminated", target_action="new")
+        close(found.value, 12)
+        assert found.second_opinions[0]["interval"] is None
+        assert ["importance sampling to have an" in w for w in found.warnings] == [True]

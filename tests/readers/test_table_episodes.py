@@ -138,3 +138,64 @@ def test_times_in_nanoseconds_keep_their_order(role):
     frame = pd.DataFrame({"when": 17 * 10**17 + np.array([2, 0, 1]), "reward": [2, 0, 1]})
     log = read_table(frame.assign(episode=0, state=0), ends="terminated", **{role: "when"})
     assert log.steps.rewards.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("absent", [[], ["next_state"]])
+def test_a_time_limit_begins_episodes_where_only_terminations_are_marked(absent):
+    frame = episodes([3, 2, 3, 3, 1, 3], terminal=[0, 1, 1, 0, 1, 0]).drop(columns=absent)
+    expected, log = (read_table(f, time_limit=3) for f in (frame, frame.drop(columns="episode")))
+    np.testing.assert_equal(tuple(log.steps), tuple(expected.steps))
+
+
+@pytest.mark.parametrize("closing", [False, True])
+def test_episodes_that_only_a_time_limit_shows(closing):
+    rewards = [1, 1, 1, *[None] * closing] * 2 + [1, 1, *[None] * closing]
+    log = read_table(pd.DataFrame({"state": range(len(rewards)), "reward": rewards}), time_limit=3)
+    assert lengths_of(log) == [2 + closing, 2 + closing, 1 + closing]
+    assert not log.steps.terminated.any() and not log.warnings
+
+
+def test_a_wrong_time_limit_does_not_split_episodes_that_show_another():
+    with pytest.raises(InputError, match="more than --time-limit 3"):
+        read_table(episodes([4] * 5, done=[1] * 5).drop(columns="episode"), time_limit=3)
+
+
+@pytest.mark.parametrize(
+    ("marks", "options", "warns"),
+    [
+        ({"terminal": [1] * 6}, {}, True),
+        ({"terminated": [1] * 6}, {}, True),
+        ({"done": [1] * 6}, {"ends": "terminated"}, True),
+        ({"terminal": [1] * 6}, {"terminated": "terminal"}, False),
+        ({"terminal": [0, 1, 1, 1, 1, 1]}, {}, False),
+        ({"terminated": [1] * 6, "truncated": [0] * 6}, {}, False),
+    ],
+)
+def test_ends_that_look_like_a_time_limit(marks, options, warns):
+    log = read_table(episodes([4, 4, 4, 2, 4, 4], **marks), **options)
+    assert ["--time-limit 4" in doubt for doubt in log.warnings] == [True] * warns
+
+
+@pytest.mark.parametrize(
+    ("name", "marked", "warns"),
+    [
+        ("timed_out", [1, 0, 0, 0], True),
+        ("hitTimeLimit", [1, 1, 1, 1], True),
+        ("infos/is_terminal_step", [0, 1, 0, 0], True),
+        ("episode_end", [1, 1, 1, 1], False),
+        ("success", [1, 1, 1, 0], False),
+        ("timed_out", [0, 0, 0, 0], False),
+    ],
+)
+def test_a_column_that_looks_like_an_end_mark_is_not_ignored(name, marked, warns):
+    log = read_table(episodes([3, 2, 4, 2], **{name: marked}), ends="terminated")
+    assert [repr(name) in doubt for doubt in log.warnings] == [True] * warns
+
+
+def test_marks_within_episodes_or_with_any_name():
+    frame = episodes([3, 2, 4, 2], crashed=[1, 1, 0, 1])
+    assert "'crashed' looks like" in read_table(frame, ends="truncated").warnings[0]
+    joined = frame.drop(columns="next_state").assign(episode=0, on_track=frame.state < 2)
+    for name, column in {"game_over": frame.crashed, "not_done": 1.0 - frame.crashed}.items():
+        log = read_table(joined.assign(**{name: column}), ends="truncated")
+        assert [repr(name) in doubt for doubt in log.warnings] == [True]

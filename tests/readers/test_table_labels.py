@@ -127,3 +127,52 @@ def test_ids_that_were_already_rounded_are_noticed(read, kind):
 def test_polars_lists_and_structs(read):
     rows = one_step_each([{"h": 1.5, "v": [2, 3]}, {"h": 4.5, "v": [5, 6]}])
     assert read("polars", rows).steps.observations.tolist() == [[1.5, 2, 3], [4.5, 5, 6]]
+
+
+@pytest.mark.parametrize("kind", [*TYPED, "csv"])
+def test_words_among_the_features_become_one_hot(read, kind):
+    log = read(
+        kind,
+        chain(["f", "m", "f"], ["m", "f", "x"]),
+        features="state,reward",
+        next_features="next_state,reward",
+    )
+    assert log.columns == ["state=f", "state=m", "state=x", "reward"]
+    assert log.steps.next_observations.tolist() == [[0, 1, 0, 1], [1, 0, 0, 1], [0, 0, 1, 1]]
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["1.5", "2", "n.a.", "2"], "'n.a.' is not a number"),
+        (["?", "?", "?", "?", "1", "2"], r"'\?' is not a number"),
+        (["true", "false", "ture", "true"], "'ture' is not a number"),
+        (["$3", "$4", "$5"], "is not a number"),
+        (["up", None, "down"], "row 3, column 'state': the value is missing"),
+        ([f"note {number}" for number in range(60)], "60 different words"),
+    ],
+)
+def test_bad_cells_do_not_make_a_column_words(read, cells, message):
+    with pytest.raises(InputError, match=message):
+        read("csv", one_step_each(cells), features="state")
+
+
+def test_quantities_read_as_words_draw_a_warning(read):
+    log = read("csv", one_step_each(["3 kg", "4.5 kg"]), features="state")
+    assert "plain numbers" in log.warnings[0]
+
+
+@pytest.mark.parametrize("other", ["LEFT", "ｌｅｆｔ", "left."])
+def test_labels_that_look_alike_draw_a_warning_that_names_both(read, other):
+    labels = ["left", other, "right"]
+    steps = [row | {"action": "left", "new": "left"} for row in one_step_each([0] * 3)]
+    for column, options in [
+        ("state", {}),
+        ("state", {"features": "state"}),
+        ("action", {}),
+        ("action", {"target_action": "new"}),
+        ("new", {"target_action": "new"}),
+    ]:
+        rows = [row | {column: label} for row, label in zip(steps, labels)]
+        (doubt,) = read("csv", rows, **options).warnings
+        assert "'left'" in doubt and repr(other) in doubt

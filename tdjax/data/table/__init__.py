@@ -1,1 +1,1 @@
-"""Tables of logged steps, read into `Steps`. Start at `read.py`."""
+"""Reading a table: `load` gives a sheet, `infer` decides its layout, and `apply` follows that."""

@@ -1,22 +1,18 @@
 """A table of logged steps, as `Transition`s."""
 
-import warnings
-from typing import Any
+from typing import Unpack
 
 from tdjax.core.checks import check_range
-from tdjax.core.errors import InputError, TdjaxWarning
+from tdjax.core.errors import InputError, warn_of
 from tdjax.core.transition import Transition
 from tdjax.data.batch_map import BatchMap
+from tdjax.data.table.options import Options
 from tdjax.data.table.read import Source, read_table
 from tdjax.features import OneHot
 
 
 def from_table(
-    log: Source,
-    *,
-    discount: float,
-    feature_map: BatchMap | None = None,
-    **options: Any,
+    log: Source, *, discount: float, feature_map: BatchMap | None = None, **options: Unpack[Options]
 ) -> Transition:
     """Read a log from a DataFrame or a file as transitions, episode by episode.
 
@@ -30,8 +26,7 @@ def from_table(
             "Transitions of a new policy need importance ratios, so give behavior_prob beside "
             "target_action. Without it, use td.evaluate, which needs no ratios."
         )
-    for doubt in table.warnings:
-        warnings.warn(doubt, TdjaxWarning, stacklevel=2)
+    warn_of(table.warnings, 2)
     if feature_map is None and table.labels is not None:
         feature_map = OneHot(len(table.labels)).sparse
     return table.steps.transitions(feature_map, discount)

@@ -1,19 +1,21 @@
 """A loaded table that remembers where its rows came from."""
 
 import contextlib
+import dataclasses
+import functools
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from tdjax.core.errors import InputError
 from tdjax.data.numeric import EXACT_BELOW
-from tdjax.data.steps import Doubt
+from tdjax.data.table.layout import Finding, Layout
 
+Function = TypeVar("Function", bound=Callable[..., object])
 # One position in the table, often taken out of an array.
 Row: TypeAlias = int | np.integer | np.ndarray
 # A column whose cells are all lists of numbers with one shape is kept as one array.
@@ -32,7 +34,8 @@ def tidy(text: object) -> str:
     return " ".join(unicodedata.normalize("NFC", visible).split())
 
 
-def name_key(name: object) -> str:
+@functools.lru_cache(2**14)
+def name_key(name: str) -> str:
     """Remove case, spaces and punctuation from a column's name. A final prime becomes "next"."""
     return re.sub(r"[\W_]", "", re.sub("['′’]$", "next", tidy(name)).casefold())
 
@@ -43,7 +46,7 @@ def shown(value: object) -> str:
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
-def listed(names: list[str], most: int = 8) -> str:
+def listed(names: Sequence[str], most: int = 8) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + more
 
@@ -94,7 +97,7 @@ def by_name(
     return named
 
 
-@dataclass
+@dataclasses.dataclass(frozen=True)
 class Sheet:
     """Columns of one length. Code counts rows from 0, and `place` names one as the user sees it.
 
@@ -105,11 +108,15 @@ class Sheet:
     columns: dict[str, Column | Unreadable]
     length: int
     place: Callable[[Row], str]
-    notes: list[str] = field(default_factory=list)
+    findings: tuple[Finding, ...]
     decimal: str | None = None
     decimal_is_stated: bool = False
     separator: str | None = None
     holds_arrays: bool = False
+    computed: dict[object, object] = dataclasses.field(default_factory=dict, init=False)
+
+    def but(self, *findings: Finding, **changes: Any) -> "Sheet":
+        return dataclasses.replace(self, findings=(*self.findings, *findings), **changes)
 
     def __len__(self) -> int:
         return self.length
@@ -129,14 +136,12 @@ class Sheet:
         """Whether the format tells text from numbers and nulls, which CSV does not."""
         return self.separator is None
 
-    def warn(self, doubt: str) -> None:
-        self.notes.append(Doubt(doubt))
-
     def column(self, name: str) -> pd.Series:
         column = self.columns[name]
         if isinstance(column, Unreadable):
             raise InputError(f"{self.name} {column.reason}")
-        return as_series(column)
+        is_thin = column.shape[1:] == (1,) and column.dtype.kind in "iu"  # As in [3] for 3.
+        return as_series(np.ravel(column) if is_thin else column)
 
     def array(self, name: str) -> np.ndarray | None:
         """The column shaped (rows, ...), if its cells are lists that are kept as one array."""
@@ -160,31 +165,15 @@ class Sheet:
     def refuse_missing(self, rows: np.ndarray, column: str) -> None:
         self.refuse(rows, column, "the value is missing. Fill it in, or remove the episode.")
 
-    def drop_filler_rows(self) -> None:
-        """Drop blank rows, and the repeated headers of files that were joined."""
-        blank = repeated = np.arange(len(self), dtype=np.int32)
-        for name in self.readable:
-            if self.array(name) is not None or not (len(blank) or len(repeated)):
-                return
-            column = self.column(name)
-            blank = blank[column.isna().to_numpy()[blank] | _equals_text(column, blank, "")]
-            if name:
-                repeated = repeated[_equals_text(column, repeated, name)]
-        for rows, what in ((blank, "blank row"), (repeated, "repeated header")):
-            if len(rows):
-                self.notes.append(f"Skipped {counted(len(rows), what)}.")
-        if len(blank) or len(repeated):
-            kept = np.delete(np.arange(len(self), dtype=np.int32), np.append(blank, repeated))
-            for name in list(self.readable):  # One at a time, so that the table is not held twice.
-                self.columns[name] = take(self.column(name), kept)
-            place = self.place
-            self.length, self.place = len(kept), lambda row: place(kept[row])
 
+def once(function: Function) -> Function:
+    """Keep a function's result with the sheet, so that `apply` repeats no work of `infer`."""
 
-def _equals_text(column: pd.Series, rows: np.ndarray, text: str) -> np.ndarray:
-    if column.dtype.kind != "O":
-        return np.zeros(len(rows), bool)
-    cells = column if len(rows) == len(column) else column.iloc[rows]
-    if isinstance(cells.dtype, pd.StringDtype):
-        return (cells.str.strip(" \t\xa0\ufeff\x1a") == text).to_numpy(bool, na_value=False)
-    return np.array([isinstance(cell, str) and cell.strip() == text for cell in cells], bool)
+    @functools.wraps(function)
+    def kept(sheet: Sheet, *arguments: object) -> object:
+        key = function, *(each.lineage if isinstance(each, Layout) else each for each in arguments)
+        if key not in sheet.computed:
+            sheet.computed[key] = function(sheet, *arguments)
+        return sheet.computed[key]
+
+    return cast("Function", kept)

@@ -17,9 +17,9 @@ def log_of_transitions(
 ) -> Log:
     """One-hot `Sparse` features become discrete states, and any others become columns.
 
-    `options` are those for reading a table, of which none may be set.
+    `options` are those for reading a table, of which there may be none.
     """
-    for name in (name for name, value in options.items() if value is not None):
+    for name in options:
         raise InputError(
             f"{name} says how to read a table, but a Transition already holds its features, "
             "ratios and ends. Leave it out."

@@ -1,32 +1,27 @@
 """Named arrays: a dictionary of them, NumPy's files, and HDF5. Nothing is ever unpickled.
 
-The arrays become the cells of one row, which `batches.py` then spreads into a row for each step.
+The arrays become the cells of one row, which `load` then spreads into a row for each step.
 """
 
 import contextlib
 import math
-import re
 import tokenize
 import zipfile
 from collections.abc import Iterator, Mapping
 from typing import IO, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from tdjax.core.errors import InputError
 from tdjax.data.table import limits
-from tdjax.data.table.sheet import Sheet, Unreadable, by_name, column_of, listed, name_key, tidy
+from tdjax.data.table.layout import fact
+from tdjax.data.table.sheet import Sheet, Unreadable, by_name, column_of, listed, tidy
 
 Arrays: TypeAlias = dict[str, np.ndarray | Unreadable]
 
-# Minari names a group episode_0, and robomimic names it data/demo_0.
-_IN_EPISODE = re.compile(r"((?:[^/]+/)?[^/]*\d)/(.+)")
 
-
-def read_dictionary(source: Mapping[str, object], expected: set[str]) -> Sheet:
-    arrays: Arrays = dict(_flattened(source, ""))
-    return _as_sheet(arrays, "The dictionary", "Read a dictionary of arrays.", expected)
+def read_dictionary(source: Mapping[str, object]) -> Sheet:
+    return _as_sheet(dict(_flattened(source, "")), "The dictionary", "Read a dictionary of arrays.")
 
 
 def _flattened(source: Mapping[str, object], prefix: str) -> Iterator[tuple[str, np.ndarray]]:
@@ -41,11 +36,11 @@ def _flattened(source: Mapping[str, object], prefix: str) -> Iterator[tuple[str,
             yield f"{prefix}{key}", np.asarray(value)
 
 
-def read_npy(file: IO[bytes], name: str, size: int, expected: set[str]) -> Sheet:
+def read_npy(file: IO[bytes], name: str, size: int) -> Sheet:
     with _refusing_damage(name):
         arrays = _read_member(file, "", size)
     if "" not in arrays:
-        return _as_sheet(arrays, name, f"Read {name} as a NumPy array with fields.", expected)
+        return _as_sheet(arrays, name, f"Read {name} as a NumPy array with fields.")
     if isinstance(arrays[""], Unreadable):
         raise InputError(f"{name} {arrays[''].reason}")
     raise InputError(
@@ -54,7 +49,7 @@ def read_npy(file: IO[bytes], name: str, size: int, expected: set[str]) -> Sheet
     )
 
 
-def read_npz(archive: zipfile.ZipFile, name: str, size: int, expected: set[str]) -> Sheet:
+def read_npz(archive: zipfile.ZipFile, name: str, size: int) -> Sheet:
     members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
     limits.check_shape(name, 1, len(members))
     limits.check_bytes(name, sum(member.file_size for member in members), size)
@@ -62,7 +57,7 @@ def read_npz(archive: zipfile.ZipFile, name: str, size: int, expected: set[str])
     for member in members:
         with _refusing_damage(name), archive.open(member) as file:
             arrays |= _read_member(file, member.filename[:-4], member.file_size)
-    return _as_sheet(arrays, name, f"Read {name} as NumPy arrays.", expected)
+    return _as_sheet(arrays, name, f"Read {name} as NumPy arrays.")
 
 
 @contextlib.contextmanager
@@ -98,14 +93,14 @@ def _pickled(key: str) -> Unreadable:
     )
 
 
-def read_hdf5(file: IO[bytes], name: str, size: int, expected: set[str]) -> Sheet:
+def read_hdf5(file: IO[bytes], name: str, size: int) -> Sheet:
     import h5py
 
     datasets: dict[str, h5py.Dataset] = {}
 
     def collect(path: str, item: object) -> None:
         # Data that lies in other files is left alone. `visititems` follows no links either.
-        if isinstance(item, h5py.Dataset) and item.shape and not (item.external or item.is_virtual):
+        if isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual):
             datasets[path] = item
 
     with _refusing_damage(name), h5py.File(file, "r") as root:
@@ -118,13 +113,13 @@ def read_hdf5(file: IO[bytes], name: str, size: int, expected: set[str]) -> Shee
         arrays: Arrays = {
             path: Unreadable(f"has more than {limits.MAX_COLUMNS:,} entries a row in {path!r}.")
             for path, dataset in datasets.items()
-            if math.prod(dataset.shape[1:]) > limits.MAX_COLUMNS
+            if math.prod((dataset.shape or ())[1:]) > limits.MAX_COLUMNS
         }
         wanted = {path: dataset for path, dataset in datasets.items() if path not in arrays}
         limits.check_bytes(name, sum(dataset.nbytes for dataset in wanted.values()), size)
         for path, dataset in wanted.items():
-            arrays |= _by_field(path, np.asarray(dataset))
-    return _as_sheet(arrays, name, f"Read {name} as HDF5.", expected)
+            arrays |= _by_field(path, np.asarray(dataset[()]))
+    return _as_sheet(arrays, name, f"Read {name} as HDF5.")
 
 
 def _by_field(key: str, array: np.ndarray) -> Arrays:
@@ -132,32 +127,9 @@ def _by_field(key: str, array: np.ndarray) -> Arrays:
     return {field: array[field] for field in fields} if fields else {key: array}
 
 
-def _as_sheet(arrays: Arrays, name: str, note: str, expected: set[str]) -> Sheet:
-    """Make one row of the arrays, or a row of each group if the groups are episodes."""
-    arrays = {key: a for key, a in arrays.items() if isinstance(a, Unreadable) or a.ndim}
-    rows = {"": arrays}
-    if not expected.intersection(map(name_key, arrays)):
-        rows = {}
-        for found in filter(None, map(_IN_EPISODE.fullmatch, arrays)):
-            rows.setdefault(found[1], {})[found[2]] = arrays[found[0]]
-        rows = rows or {"": arrays}
-    groups, columns = list(rows), {}
-    for key in dict.fromkeys(key for row in rows.values() for key in row):
-        cells = [row.get(key) for row in rows.values()]
-        unreadable = [cell for cell in cells if isinstance(cell, Unreadable)]
-        columns[key] = unreadable[0] if unreadable else pd.Series(cells, dtype=object)
-    if groups != [""] and "episode" not in columns:
-        columns["episode"] = pd.Series([re.sub(r".*\D", "", group) for group in groups])
-    notes = [note]
-    if skipped := [
-        key for key, a in arrays.items() if isinstance(a, Unreadable) and a == _pickled(key)
-    ]:
-        notes.append(f"Skipped {listed(skipped)}, because pickles are never loaded.")
-    return Sheet(
-        name,
-        by_name(columns.items()),
-        len(groups),
-        lambda row: groups[row],
-        notes,
-        holds_arrays=True,
-    )
+def _as_sheet(arrays: Arrays, name: str, note: str) -> Sheet:
+    row = {key: a if isinstance(a, Unreadable) else a[None] for key, a in arrays.items()}
+    skipped = [key for key, a in row.items() if isinstance(a, Unreadable) and a == _pickled(key)]
+    pickles = f"Skipped {listed(skipped)}, because pickles are never loaded." * bool(skipped)
+    findings = fact(note), fact(pickles)
+    return Sheet(name, by_name(row.items()), 1, lambda _: "", findings, holds_arrays=True)

@@ -12,9 +12,12 @@ import pandas as pd
 
 from tdjax.core.errors import InputError
 from tdjax.data.table import limits
+from tdjax.data.table.cells.spelling import AMBIGUOUS, decimal_mark
 from tdjax.data.table.formats.blocks import GrowingTable, line_blocks
+from tdjax.data.table.layout import Decision, fact
+from tdjax.data.table.names import expected_keys, text_keys
+from tdjax.data.table.options import Options
 from tdjax.data.table.sheet import Sheet, by_name, counted, name_key, shown, tidy
-from tdjax.data.table.spelling import AMBIGUOUS, decimal_mark
 from tdjax.system.threads import in_threads
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
@@ -32,17 +35,10 @@ class _Header(NamedTuple):
     lines: int
 
 
-def read_delimited(
-    file: IO[bytes],
-    name: str,
-    line_count: int,
-    expected: set[str],
-    as_text: set[str],
-    decimal: str | None,
-) -> Sheet:
+def read_delimited(file: IO[bytes], name: str, line_count: int, options: Options) -> Sheet:
     file.seek(0)
     lines = (file.read(_SAMPLE_BYTES) + file.readline(_SAMPLE_BYTES)).splitlines(keepends=True)
-    header = _find_header(lines, name, expected)
+    header, as_text = _find_header(lines, name, expected_keys(options)), text_keys(options)
     sample = _sample(lines[header.lines :], header)
     quoted = _quote_lists(b"".join(lines[header.lines :]), header).splitlines(keepends=True)
     has_bare_lists = quoted != lines[header.lines :] and any(
@@ -53,7 +49,7 @@ def read_delimited(
     # A spare column catches cells beyond the header, which pandas would take for an index.
     width = max(map(len, [header.names, *sample])) + 1
     limits.check_shape(name, line_count, width - 1)
-    decimal = decimal or _find_decimal(sample, header, name)
+    decimal = options.get("decimal") or _find_decimal(sample, header, name)
     # pandas refuses more names than a block has cells, so each block starts with a full row.
     full_row = header.separator.join("0" * width).encode() + b"\n"
 
@@ -83,22 +79,15 @@ def read_delimited(
     except pd.errors.ParserError as error:
         raise _explain(str(error), name, header, header.row + table.length) from None
 
-    notes = [f"Read {name} as text separated by {_SEPARATORS[header.separator]}."]
-    if header.row > 1:
-        notes.append(f"Skipped {counted(header.row - 1, 'row')} above the header.")
-    if decimal == ",":
-        notes.append("Numbers have decimal commas.")
-    if has_bare_lists:
-        notes.append("Lists have no quotes around them, and each was read as one cell.")
-    return Sheet(
-        name,
-        by_name(zip(header.names, table.columns().values())),
-        table.length,
-        lambda row: f"row {header.row + 1 + row}",
-        notes,
-        decimal,
-        separator=header.separator,
+    findings = (
+        fact(f"Read {name} as text separated by {_SEPARATORS[header.separator]}."),
+        fact(f"Skipped {counted(header.row - 1, 'row')} above the header." * (header.row > 1)),
+        fact("Lists have no quotes around them, and each was read as one cell." * has_bare_lists),
+        Decision("decimal", decimal, "Numbers have decimal commas." * (decimal == ",")),
     )
+    columns, first = by_name(zip(header.names, table.columns().values())), header.row + 1
+    sheet = Sheet(name, columns, table.length, lambda row: f"row {first + row}", findings, decimal)
+    return sheet.but(separator=header.separator)
 
 
 def _whole_rows(file: IO[bytes], width: int) -> Iterator[tuple[bytes]]:

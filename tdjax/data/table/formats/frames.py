@@ -7,7 +7,8 @@ import pandas as pd
 
 from tdjax.core.errors import InputError
 from tdjax.data.table import limits
-from tdjax.data.table.sheet import Column, Sheet, as_series, by_name, tidy
+from tdjax.data.table.layout import fact
+from tdjax.data.table.sheet import Column, Row, Sheet, Unreadable, as_series, by_name, tidy
 from tdjax.system.extras import require
 
 if TYPE_CHECKING:
@@ -27,14 +28,10 @@ def as_pandas(table: object) -> pd.DataFrame | None:
 
 
 def read_frame(frame: pd.DataFrame) -> Sheet:
-    index = frame.index
-    return Sheet(
-        "The DataFrame",
-        by_name(_with_index_columns(frame).items()),
-        len(frame),
-        lambda row: f"row with index {tidy(index[int(row)])}",
-        ["Read a DataFrame."],
-    )
+    def place(row: Row) -> str:
+        return f"row with index {tidy(frame.index[int(row)])}"
+
+    return Sheet("The DataFrame", _columns(frame), len(frame), place, (fact("Read a DataFrame."),))
 
 
 def read_parquet(file: IO[bytes], name: str) -> Sheet:
@@ -50,8 +47,8 @@ def read_parquet(file: IO[bytes], name: str) -> Sheet:
         frame = _from_arrow(reader.read(), split_blocks=True, self_destruct=True)
     except arrow.ArrowException as error:
         raise InputError(f"{name} is damaged Parquet ({tidy(error)}). Write it again.") from None
-    columns, notes = by_name(_with_index_columns(frame).items()), [f"Read {name} as Parquet."]
-    return Sheet(name, columns, len(frame), lambda row: f"row {row + 1}", notes)
+    read = (fact(f"Read {name} as Parquet."),)
+    return Sheet(name, _columns(frame), len(frame), lambda row: f"row {row + 1}", read)
 
 
 def arrow_column(column: "pyarrow.ChunkedArray") -> Column:
@@ -67,9 +64,9 @@ def arrow_column(column: "pyarrow.ChunkedArray") -> Column:
     return column.to_pandas()
 
 
-def _with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:
+def _columns(frame: pd.DataFrame) -> dict[str, Column | Unreadable]:
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    return frame.reset_index(named) if named else frame
+    return by_name((frame.reset_index(named) if named else frame).items())
 
 
 def _from_arrow(table: "pyarrow.Table", **options: bool) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from tdjax.core.errors import InputError
 from tdjax.data.table import limits
 from tdjax.data.table.formats.blocks import GrowingTable, count_lines, line_blocks
 from tdjax.data.table.formats.frames import arrow_column
+from tdjax.data.table.layout import fact
 from tdjax.data.table.sheet import Column, Sheet, by_name, column_of, is_too_long_for_floats
 from tdjax.system.extras import MissingExtra, require
 from tdjax.system.threads import in_threads
@@ -52,7 +53,7 @@ def read_json(file: IO[bytes], name: str, size: int, line_count: int) -> Sheet:
     for columns, lines in in_threads(parse, _numbered_blocks(file)):
         numbers[table.length : table.length + len(lines)] = lines
         table.append(columns, len(lines))
-    named, notes = by_name(table.columns().items()), [f"Read {name} as JSON Lines."]
+    named, notes = by_name(table.columns().items()), (fact(f"Read {name} as JSON Lines."),)
     return Sheet(name, named, table.length, lambda row: f"line {numbers[row]}", notes)
 
 
@@ -129,7 +130,8 @@ def _read_document(file: IO[bytes], name: str, size: int) -> Sheet:
         )
     document = _parse(file.read().decode(), name, 1)
     records = dict(enumerate(document if isinstance(document, list) else [document], 1))
-    columns, notes = by_name(_columns(records, name, "object").items()), [f"Read {name} as JSON."]
+    columns = by_name(_columns(records, name, "object").items())
+    notes = (fact(f"Read {name} as JSON."),)
     return Sheet(name, columns, len(records), lambda row: f"object {row + 1}", notes)
 
 

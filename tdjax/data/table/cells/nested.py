@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from tdjax.data.table import limits
-from tdjax.data.table.cells import CONTAINERS, label_text, numbers
-from tdjax.data.table.sheet import Sheet, shown
-from tdjax.data.table.spelling import BLANKS, parse_number
+from tdjax.data.table.cells.numbers import numbers
+from tdjax.data.table.cells.spelling import BLANKS, label_text, parse_number
+from tdjax.data.table.sheet import Sheet, once, shown
 
+CONTAINERS = (list, tuple, dict, np.ndarray)
 _ROWS_AT_ONCE = 4096
 _OPENING = re.compile(r"\s*(?:(?:array|Array|tensor)\()?[\[({]")
 _TOO_DEEP = f"nested past the limit of {limits.MAX_NESTING}. Flatten it."
@@ -34,6 +35,7 @@ def holds_containers(sheet: Sheet, name: str) -> bool:
     return isinstance(first, CONTAINERS) or (isinstance(first, str) and bool(_OPENING.match(first)))
 
 
+@once
 def spread(sheet: Sheet, name: str) -> tuple[np.ndarray, list[str]]:
     """Return numbers shaped (rows, entries), and each entry's suffix, such as [0] or .key.
 
@@ -186,13 +188,8 @@ def _entries(
             yield from _entries(inner, sheet, f"{suffix}[{index}]", depth + 1)
     elif value is not None:
         try:
-            is_text = isinstance(value, str)
-            number = (
-                parse_number(value, sheet.decimal, False)
-                if is_text
-                else float(cast("float", value))
-            )
+            number = parse_number(value, sheet.decimal, False) if isinstance(value, str) else value
+            yield suffix, float(cast("float", number))
         except (ValueError, TypeError, OverflowError):
             problem = f"entry {suffix} is {shown(value)}, which is not a number. Correct it."
             raise _Unusable(problem) from None
-        yield suffix, number

@@ -11,14 +11,16 @@ from scipy.sparse import csr_array, vstack
 
 from tdjax.core.errors import InputError
 from tdjax.data.steps import Actions, Steps
-from tdjax.data.table.cells import distinct, label_text
+from tdjax.data.table.cells.labels import distinct
+from tdjax.data.table.cells.spelling import label_text
 from tdjax.data.table.formats.frames import as_pandas
-from tdjax.data.table.ratios import sum_tolerance
 from tdjax.data.table.sheet import listed, name_key
 
 PolicyFunction = Callable[[np.ndarray], object]
 
 _STATES_AT_ONCE = 65_536
+# Rounding to two decimals moves each probability by at most this.
+_ROUNDING = 0.005
 
 
 class Choices(NamedTuple):
@@ -52,6 +54,23 @@ class Choices(NamedTuple):
         return np.diff(self.probabilities.indptr) == 0
 
 
+def sum_tolerance(num_actions: int) -> float:
+    """How far from 1 the rounded probabilities of this many actions may sum."""
+    return min(0.1, _ROUNDING * num_actions) + 1e-9
+
+
+def find_actions(wanted: list[str], known: list[str], others: list[str]) -> list[int]:
+    """Give each wanted action its index among the known ones, or -1.
+
+    Case and punctuation are ignored, unless they tell apart two known actions or two `others`, as
+    in "x+" and "x-".
+    """
+    exact = {action: index for index, action in enumerate(known)}
+    spellings = Counter(map(name_key, known)) | Counter(map(name_key, others))
+    loose = {name_key(a): exact[a] for a in known if a[:1].isalpha() and spellings[name_key(a)] < 2}
+    return [exact.get(action, loose.get(name_key(action), -1)) for action in wanted]
+
+
 def action_text(action: object) -> str:
     """True is the action 1, since a comparison is the usual way to compute one of two actions."""
     text = label_text(action)
@@ -80,13 +99,8 @@ def align(
     next state, where -1 stands for none. Errors call the new policy `source`.
     """
     code = {action: index for index, action in enumerate(logged)}
-    # Case and punctuation are ignored, unless they tell two actions apart, as in "x+" and "x-".
-    spellings = Counter(map(name_key, logged)) | Counter(map(name_key, choices.actions))
-    loose = {name_key(a): code[a] for a in logged if a[:1].isalpha() and spellings[name_key(a)] < 2}
-    columns = [
-        loose[name_key(a)] if name_key(a) in loose else code.setdefault(a, len(code))
-        for a in choices.actions
-    ]
+    found = zip(choices.actions, find_actions(choices.actions, logged, choices.actions))
+    columns = [code.setdefault(action, len(code)) if at < 0 else at for action, at in found]
     missing = [logged[index] for index in sorted(set(range(len(logged))) - set(columns))]
     if choices.lists_all and missing:
         raise InputError(

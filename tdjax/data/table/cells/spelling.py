@@ -1,4 +1,4 @@
-"""The ways people and programs spell one number, truth value or blank."""
+"""The ways people and programs spell one number, truth value, label or blank."""
 
 import math
 import re
@@ -8,7 +8,7 @@ from tdjax.data.table.sheet import tidy
 BLANKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "–", "—", "\\n"}
 _TRUE = ["true", "t", "yes", "y", "on", "wahr", "ja", "vrai", "oui", "verdadero", "sí", "vero"]
 _FALSE = ["false", "f", "no", "n", "off", "falsch", "nein", "faux", "non", "falso"]
-_TRUTHS = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
+TRUTHS = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
 
 AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _DECIMAL = re.compile(r"[+-]?\d*([.,])\d+(?:[eE][+-]?\d+)?%?")
@@ -30,8 +30,8 @@ def parse_number(text: str, decimal: str | None, decimal_is_stated: bool) -> flo
     text = tidy(text).casefold().replace("−", "-")
     if text in BLANKS:
         return math.nan
-    if text in _TRUTHS:
-        return _TRUTHS[text]
+    if text in TRUTHS:
+        return TRUTHS[text]
     scale = 100 if text.endswith("%") else 1
     # Spreadsheets protect a number from reformatting as '12 or ="12".
     text = text.removesuffix("%").lstrip("'=").strip('" ')
@@ -45,3 +45,21 @@ def parse_number(text: str, decimal: str | None, decimal_is_stated: bool) -> flo
     if "_" in text:
         raise ValueError(text)
     return float(text.replace(",", ".")) / scale
+
+
+def label_text(value: object) -> str:
+    """Spell 3.0 as 3, because programs write integers as floats if their column has a blank."""
+    text = str(value)
+    if text.isascii() and text.isalnum():
+        return text
+    return whole_number_text(tidy(text), ".,")
+
+
+def whole_number_text(text: str, decimal_marks: str) -> str:
+    whole = re.fullmatch(rf"(-?\d+)[{decimal_marks}]0{{1,2}}", text)
+    return whole[1] if whole else text
+
+
+def is_blank_label(text: str) -> bool:
+    # "None" is a likely name for an action or a state.
+    return text.strip().lower() in BLANKS and text.strip().lower() != "none"

@@ -1,14 +1,13 @@
-"""Which column plays which role."""
+"""The usual names of columns, and finding columns by their names."""
 
 import fnmatch
 import re
 from collections.abc import Mapping, Sequence
 
 from tdjax.core.errors import InputError, suggest
+from tdjax.data.table.layout import ROLES
+from tdjax.data.table.options import Names, Options, flag
 from tdjax.data.table.sheet import Sheet, Unreadable, listed, name_key, tidy
-
-Patterns = str | Sequence[str]
-Roles = dict[str, str]
 
 
 def _keys(names: str, endings: str = "") -> set[str]:
@@ -58,8 +57,6 @@ USUAL_STATE = [
     _keys("s"),
     _keys("obses"),
 ]
-ENDS = ("terminated", "truncated", "done")
-MARKS = ("episode_start", *ENDS)
 USUAL_ENVIRONMENT = _keys("env environment worker", "id ids index idx number num no")
 # These may also change from step to step, so they only draw a warning.
 MAYBE_ENVIRONMENT = _keys("run seed agent actor", "id index idx number num no")
@@ -71,29 +68,54 @@ def usual_keys(*roles: str) -> set[str]:
     return {key for role in roles for tier in USUAL[role] for key in tier}
 
 
-def split_patterns(patterns: Patterns | None, names: Sequence[str] = ()) -> list[str]:
+def split_patterns(patterns: Names, names: Sequence[str] = ()) -> list[str]:
     items = [] if patterns is None else [patterns] if isinstance(patterns, str) else patterns
     parts = (p for item in map(tidy, items) for p in ([item] if item in names else item.split(",")))
     return [part.strip() for part in parts if part.strip()]
 
 
-def find_named(sheet: Sheet, wanted: str, flag: str) -> str:
-    if tidy(wanted) in sheet.names:
+def _named_keys(options: Options, *names: str) -> set[str]:
+    """Text with commas may be one column's name, or a list of names."""
+    values = [options.get(name) for name in names]
+    whole = [value for value in values if isinstance(value, str)]
+    return {name_key(name) for value in values for name in [*whole, *split_patterns(value)]}
+
+
+def expected_keys(options: Options) -> set[str]:
+    """The names that show a row to be the header."""
+    named = _named_keys(options, *ROLES, "environment", "features", "state")
+    return usual_keys(*USUAL).union(*USUAL_STATE, named)
+
+
+def text_keys(options: Options) -> set[str]:
+    """The columns of labels, whose spelling a parser must keep."""
+    ids = _named_keys(options, "episode") or usual_keys("episode")
+    ids |= _named_keys(options, "environment") | USUAL_ENVIRONMENT
+    if "features" in options:
+        return ids
+    states = _named_keys(options, "state") or set().union(*USUAL_STATE)
+    forms = ("{}", "next{}", "new{}", "{}next", "{}prime", "{}tp1", "{}p")
+    later = {form.format(key) for key in states for form in forms if form != "{}p" or key == "s"}
+    return ids | later | _named_keys(options, "next_state")
+
+
+def find_named(sheet: Sheet, wanted: str, option: str) -> str:
+    if tidy(wanted) in sheet.columns:
         return tidy(wanted)
-    found = _find_usual(sheet, [{name_key(wanted)}], sheet.names, flag)
+    found = find_usual([{name_key(wanted)}], sheet, sheet.names, flag(option))
     if found is None:
         hint = suggest(wanted, [name for name in sheet.names[:200] if name])
-        raise InputError(f"{sheet.name} has no column {wanted!r} for {flag}. {hint}")
+        raise InputError(f"{sheet.name} has no column {wanted!r} for {flag(option)}. {hint}")
     return found
 
 
-def _find_usual(sheet: Sheet, tiers: list[set[str]], among: list[str], flag: str) -> str | None:
+def find_usual(tiers: list[set[str]], sheet: Sheet, among: list[str], flags: str) -> str | None:
     for tier in tiers:
-        found = list(dict.fromkeys(name for name in among if name and name_key(name) in tier))
+        found = [name for name in among if name and name_key(name) in tier]
         if len(found) > 1:
             raise InputError(
                 f"{sheet.name} has several columns that could be meant: {listed(found)}. Give "
-                f"the exact name with {flag}."
+                f"the exact name with {flags}."
             )
         if found:
             return found[0]
@@ -101,60 +123,56 @@ def _find_usual(sheet: Sheet, tiers: list[set[str]], among: list[str], flag: str
 
 
 def find_roles(
-    sheet: Sheet, given: Mapping[str, str], observed: list[str], taken: list[str]
-) -> Roles:
-    """Find each role's column. `observed` are the state's names, and `taken` have other uses."""
-    flag = {role: "--" + role.replace("_", "-") for role in [*USUAL, *given]}
-    roles = {role: find_named(sheet, str(name), flag[role]) for role, name in given.items()}
+    sheet: Sheet, options: Options, defaults: Mapping[str, object]
+) -> tuple[dict[str, str], list[str]]:
+    """Find each role's column, and the further columns that were named to tell episodes apart."""
+    groups, ids = (
+        [find_named(sheet, name, option) for name in split_patterns(names, sheet.names)]
+        for option, names in [(each, options.get(each)) for each in ("environment", "episode")]
+    )
+    roles = {"episode": ids.pop()} if ids else {}
+    for role in (role for role in ROLES if role in options and role != "episode"):
+        roles[role] = find_named(sheet, str(options[role]), role)
+    observed = split_patterns(options.get("features") or options.get("state"))
     asked_for = {name_key(name) for name in observed if not _is_glob(name)}
+    for role in (role for role in USUAL if role in defaults and role not in roles):
+        if defaults[role] not in roles.values():
+            roles[role] = str(defaults[role])
     for role, tiers in USUAL.items():
-        if role in roles or (role == "step" and "order_by" in roles):
-            continue
-        if role == "rho" and "target_prob" in roles:
+        if role in roles or {"step": "order_by", "rho": "target_prob"}.get(role) in roles:
             continue
         # A time may be both the order and a feature.
         reserved = asked_for & (_DOUBTFUL | {"id"}) if role != "step" else set()
-        used = {*roles.values(), *taken}
+        used = {*roles.values(), *groups, *ids}
         free = [n for n in sheet.names if n not in used and name_key(n) not in reserved]
         if role == "action":  # The logged policy can be evaluated without its actions.
             free = [name for name in free if not isinstance(sheet.columns[name], Unreadable)]
-        if found := _find_usual(sheet, tiers, free, flag[role]):
+        if found := find_usual(tiers, sheet, free, flag(role)):
             roles[role] = found
     if "reward" not in roles:
         raise InputError(
             f"{sheet.name} has no column named 'reward'. Name it with --reward; the columns are "
             f"{listed(sheet.names, 30)}."
         )
-    return roles
+    return roles, groups + ids
 
 
-def find_usual_state(sheet: Sheet) -> str:
-    found = _find_usual(sheet, USUAL_STATE, sheet.names, "--features or --state")
-    if found is None:
-        raise InputError(
-            f"Say which columns of {sheet.name} describe the state: --features for numbers (names, "
-            f"or a pattern such as 'state_*'), or --state for labels. The columns are "
-            f"{listed(sheet.names, 30)}."
-        )
-    return found
-
-
-def match(sheet: Sheet, patterns: Patterns, flag: str, reserved: set[str]) -> list[str]:
+def match(sheet: Sheet, patterns: Names, option: str, reserved: set[str]) -> list[str]:
     """Patterns leave out the `reserved` columns; a name given in full is always taken."""
     chosen = []
     for pattern in split_patterns(patterns, sheet.names):
-        if pattern in sheet.names or not _is_glob(pattern):
-            chosen.append(find_named(sheet, pattern, flag))
+        if pattern in sheet.columns or not _is_glob(pattern):
+            chosen.append(find_named(sheet, pattern, option))
             continue
         found = _glob(sheet.names, pattern, "_") or _glob(sheet.names, pattern, "")
         if not set(found) - reserved:
             raise InputError(
-                f"{flag} {pattern!r} matches no column of {sheet.name} that has no other role. "
-                f"The columns are {listed(sheet.names, 30)}."
+                f"{flag(option)} {pattern!r} matches no column of {sheet.name} that has no other "
+                f"role. The columns are {listed(sheet.names, 30)}."
             )
         chosen += [name for name in found if name not in reserved]
     if not chosen:
-        raise InputError(f"{flag} is empty. Give column names, or a pattern such as 'state_*'.")
+        raise InputError(f"{flag(option)} is empty. Give names, or a pattern such as 'state_*'.")
     return list(dict.fromkeys(chosen))
 
 
@@ -178,15 +196,10 @@ def bookkeeping_columns(names: list[str]) -> set[str]:
     return ids | {name for name in names if _before(name) in keys or "next" in _words(name)}
 
 
-def next_columns(names: list[str], among: list[str]) -> dict[str, str]:
+def next_columns(names: Sequence[str], among: list[str]) -> dict[str, str]:
     """Map each name to the column of its next value, such as next_x, x_next or x', if any."""
     by_earlier = {_before(name): name for name in among}
     return {name: by_earlier[name_key(name)] for name in names if name_key(name) in by_earlier}
-
-
-def next_keys(key: str) -> set[str]:
-    """The usual names of the column that holds the next values of `key`."""
-    return {"next" + key, "new" + key, key + "next", key + "prime", key + "tp1"}
 
 
 def _words(name: str) -> list[str]:
