@@ -37,9 +37,12 @@ class RowView:
             tables = [[_entry(blocks, key[1])] for blocks in self._tables]
             return RowView(tables, self._rows)[key[0]][:, 0]
         rows = self._rows[key].astype(np.intp)
-        if len(self._tables) == 1:
+        length = len(self._tables[0][0])
+        if len(self._tables) == 1 or rows.max(initial=0) < length:
             return _gather(self._tables[0], rows)
-        table, rows = np.divmod(rows, len(self._tables[0][0]))
+        if len(self._tables) == 2 and rows.min() >= length:
+            return _gather(self._tables[1], rows - length)
+        table, rows = np.divmod(rows, length)
         values = np.empty((len(rows), self.shape[1]), order="F")
         for index, blocks in enumerate(self._tables):
             values[table == index] = _gather(blocks, rows[table == index])

@@ -13,7 +13,7 @@ from tdjax.evaluation.state_values import ValueFunction
 
 _FEWEST, _MOST = 10, 30
 # A stretch lasts this many times 1 / (1 − γ) steps, so that its returns hardly reach the next.
-_HORIZONS = 10
+_HORIZONS = 3
 
 
 def count_stretches(steps: Steps, discount: float) -> int:

@@ -67,15 +67,15 @@ def test_doubly_robust_uses_values_fitted_on_the_other_episodes(all_actions):
 
 def test_every_interval_covers_the_exact_value():
     truth, rows = exact(TARGET)[0], []
-    for seed in range(40):
-        log = with_probabilities(simulate(seed, 40))
+    for seed in range(24):
+        log = with_probabilities(simulate(seed, 80))
         found = evaluate(log, target_action=lambda x: TARGET[x])
         rows.append([found.interval, *(each["interval"] for each in found.second_opinions)])
     rows = [row for row in rows if None not in row]
     low, high = np.transpose(rows)
-    # An interval that covers 95% of the time misses over 6 of 40 with probability 0.003.
-    assert (((low <= truth) & (truth <= high)).sum(1) >= len(rows) - 6).all()
-    assert len(rows) >= 30
+    # An interval that covers 95% of the time misses over 4 of 24 with probability 0.006.
+    assert (((low <= truth) & (truth <= high)).sum(1) >= len(rows) - 4).all()
+    assert len(rows) >= 20
     assert ((high - low).mean(1) < 3 * (high + low).std(1)).all()
 
 

@@ -11,8 +11,8 @@ from tdjax.data.table.sheet import Sheet
 
 
 def apply(sheet: Sheet, layout: Layout, compact: bool = False) -> Log:
-    (steps, labels), states = read_steps(sheet, layout), read_states(sheet, layout)
     ratios, actions = read_policies(sheet, layout)
+    (steps, labels), states = read_steps(sheet, layout), read_states(sheet, layout)
     sheet.computed.clear()  # Make room for the observations.
     if not compact:
         here, there = np.asarray(steps.observations), np.asarray(steps.next_observations)

@@ -52,7 +52,6 @@ def holds_no_step(sheet: Sheet, layout: Layout) -> np.ndarray:
     return spare[by_environment(sheet, layout)[0]]
 
 
-@once
 def beginnings(sheet: Sheet, layout: Layout, rule: Boundaries) -> np.ndarray:
     """Find the rows, by environment, that begin an episode."""
     rows, begins = by_environment(sheet, layout)

@@ -32,7 +32,7 @@ LARGEST_PROBABILITY = 1 + 1e-6
 @once
 def read_policies(sheet: Sheet, layout: Layout) -> tuple[np.ndarray, Actions | None]:
     """Each step's ratio, and the actions if the target's probability of each one is known."""
-    ratios, rows = read_steps(sheet, layout)[0].rho, kept_steps(sheet, layout)[0].action
+    rows = kept_steps(sheet, layout)[0].action
     actions = _read_actions(sheet, layout, layout.target_action) if layout.target_action else None
     if layout.rho:
         require_finite(sheet, layout.rho, ratios := numbers(sheet, layout.rho)[rows], rows)
@@ -40,17 +40,17 @@ def read_policies(sheet: Sheet, layout: Layout) -> tuple[np.ndarray, Actions | N
         sheet.refuse(rows[ratios < 0], layout.rho, problem)
         return ratios, None
     if not (layout.behavior_prob and (actions or layout.target_prob)):
-        return ratios, actions
-    behavior = _of_action_taken(sheet, layout, layout.behavior_prob, rows)
+        return np.ones(len(rows)), actions
+    ratios = _of_action_taken(sheet, layout, layout.behavior_prob, rows)
     problem = "the logged action has probability 0, yet was taken. Correct it, or check --action."
-    sheet.refuse(rows[behavior == 0], layout.behavior_prob, problem)
+    sheet.refuse(rows[ratios == 0], layout.behavior_prob, problem)
     if name := layout.target_prob:
-        ratios = _of_action_taken(sheet, layout, name, rows) / behavior
+        np.divide(_of_action_taken(sheet, layout, name, rows), ratios, out=ratios)
         if holds_containers(sheet, name):
             with contextlib.suppress(InputError):  # Actions only refine the doubly robust estimate.
                 actions = _read_actions(sheet, layout, (name,))
     elif actions:
-        ratios = actions.target_of_taken() / behavior
+        np.divide(actions.target_of_taken(), ratios, out=ratios)
     return ratios, actions and actions._replace(has_ratios=True)
 
 
@@ -84,13 +84,16 @@ def _of_action_taken(sheet: Sheet, layout: Layout, name: str, rows: np.ndarray) 
 
 
 def _read_actions(sheet: Sheet, layout: Layout, policy: Policy) -> Actions:
-    (logged, taken), (steps, labels) = logged_actions(sheet, layout), read_steps(sheet, layout)
+    logged, taken = logged_actions(sheet, layout)
+    pairing, terminates, _ = kept_steps(sheet, layout)
     if callable(policy):
-        return align(logged, taken, *call_policy(policy, steps, labels), "target_action")
-    pairing, choices = kept_steps(sheet, layout)[0], _read_choices(sheet, layout, policy)
+        chosen = call_policy(policy, *read_steps(sheet, layout))
+        return align(logged, taken, *chosen, "target_action")
+    choices = _read_choices(sheet, layout, policy)
     here, there = pairing.state, pairing.following
     if layout.choices_arrive:
-        here, there = pairing.action, np.where(steps.truncated, -1, np.roll(pairing.action, -1))
+        here, there = pairing.action, np.roll(pairing.action, -1)
+        there[pairing.last] = -1
     if choices.lists_all:
         problem = "{cell} is not part of a set of probabilities, one an action, that sum to 1."
         sheet.refuse(here[choices.unknown[here]], policy[0], f"{problem} Correct the row.")
@@ -99,7 +102,7 @@ def _read_actions(sheet: Sheet, layout: Layout, policy: Policy) -> Actions:
         given = _read_choices(sheet, layout, tuple(later.values()))
         choices = join([choices, given])
         there = np.where(given.unknown[pairing.state], there, len(sheet) + pairing.state)
-    there = np.where(steps.terminated, -1, there)
+    there = np.where(terminates, -1, there)
     return align(logged, taken, choices, here, there, listed(policy))
 
 

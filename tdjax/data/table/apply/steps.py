@@ -1,13 +1,15 @@
 """Which rows give each step its state, action, reward and next state, and how episodes end."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
 from tdjax.core.errors import InputError
 from tdjax.data.steps import Steps
-from tdjax.data.table.apply.episodes import episode_at, find_episodes
+from tdjax.data.table.apply.episodes import episode_at
 from tdjax.data.table.apply.order import order_rows
 from tdjax.data.table.apply.states import read_states, require_states
 from tdjax.data.table.cells.labels import blanks
@@ -16,26 +18,30 @@ from tdjax.data.table.layout import EndRule, Layout
 from tdjax.data.table.sheet import Sheet, once
 
 
-class Pairing(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Pairing:
     """The rows that hold each step's parts. `following` is -1 if the episode has no later row."""
 
     state: np.ndarray
     action: np.ndarray
     reward: np.ndarray
     following: np.ndarray
-    episode: np.ndarray
+    lengths: np.ndarray  # The steps of each episode that has any.
 
-    @property
+    @functools.cached_property
     def last(self) -> np.ndarray:
         """The index of each episode's last step."""
-        return np.flatnonzero(np.append(self.episode[1:] != self.episode[:-1], True))
-
-    @property
-    def lengths(self) -> np.ndarray:
-        return np.diff(self.last, prepend=-1)
+        return np.cumsum(self.lengths) - 1
 
     def without(self, steps: np.ndarray) -> "Pairing":
-        return Pairing(*(np.delete(field, steps) for field in self)) if len(steps) else self
+        """Leave out some steps, each of another episode."""
+        if not len(steps):
+            return self
+        lengths = self.lengths.copy()
+        lengths[np.searchsorted(self.last, steps)] -= 1
+        parts = self.state, self.action, self.reward, self.following
+        kept = {id(part): np.delete(part, steps) for part in parts}  # Equal parts stay one array.
+        return Pairing(*(kept[id(part)] for part in parts), lengths=lengths[lengths > 0])
 
 
 def lacks_action(sheet: Sheet, layout: Layout, rows: np.ndarray) -> np.ndarray:
@@ -61,8 +67,8 @@ def pair_rows(sheet: Sheet, layout: Layout) -> Pairing:
             f"{sheet.name} has no step with a reward in {layout.reward!r}. Check --reward and "
             "--episode."
         )
-    actions, episodes = paid if layout.actions_arrive else rows, find_episodes(sheet, layout).codes
-    pairing = Pairing(rows, actions, paid, following, episodes[rows]).without(spare)
+    actions = paid if layout.actions_arrive else rows
+    pairing = Pairing(rows, actions, paid, following, last - first + 1).without(spare)
     require_finite(sheet, layout.reward, rewards[pairing.reward], pairing.reward)
     return pairing
 
@@ -134,12 +140,13 @@ def kept_steps(sheet: Sheet, layout: Layout) -> tuple[Pairing, np.ndarray, np.nd
 
 @once
 def read_steps(sheet: Sheet, layout: Layout) -> tuple[Steps, list[str] | None]:
-    """The steps with ratios of 1, and the labels of their states. Features are views."""
+    """The steps, as yet without ratios, and the labels of their states. Features are views."""
     (pairing, terminates, later), states = kept_steps(sheet, layout), read_states(sheet, layout)
     here, there = (cast("np.ndarray", states.at(rows)) for rows in (pairing.state, later))
     if (labels := states.labels) is not None:
         # Labels seen only after a termination would be features that are always zero.
-        here, there = here[:, 0].astype(int), there[:, 0].astype(int)
+        codes = np.concatenate([block.ravel() for (block,) in states.halves])
+        here, there = codes[pairing.state].astype(np.int32), codes[later].astype(np.int32)
         is_seen = np.zeros(len(labels), bool)
         is_seen[here] = is_seen[there] = True
         code, labels = np.cumsum(is_seen) - 1, [x for x, seen in zip(labels, is_seen) if seen]
@@ -147,4 +154,4 @@ def read_steps(sheet: Sheet, layout: Layout) -> tuple[Steps, list[str] | None]:
     is_cut = np.zeros(len(later), bool)
     is_cut[pairing.last] = ~terminates[pairing.last]
     rewards = numbers(sheet, layout.reward)[pairing.reward]
-    return Steps(here, rewards, there, terminates, is_cut, np.ones(len(later))), labels
+    return Steps(here, rewards, there, terminates, is_cut, np.zeros(0)), labels

@@ -1,6 +1,7 @@
 """Whole columns as numbers, flags or times. Each distinct odd spelling is parsed once."""
 
 import contextlib
+import re
 
 import numpy as np
 import pandas as pd
@@ -67,6 +68,8 @@ def require_finite(sheet: Sheet, name: str, values: np.ndarray, rows: np.ndarray
 @once
 def flags(sheet: Sheet, name: str) -> np.ndarray:
     """Read a column of truth values as 1, 0 and `BLANK_FLAG`."""
+    if sheet.column(name).dtype == bool:
+        return sheet.column(name).to_numpy().view(np.int8)
     codes, texts = distinct(sheet.column(name))
     values = np.full(len(texts) + 1, BLANK_FLAG, np.int8)
     for code, text in enumerate(texts):
@@ -86,9 +89,11 @@ def marked(sheet: Sheet, *names: str) -> np.ndarray:
 
 def holds_dates(sheet: Sheet, name: str) -> bool:
     column = sheet.column(name)
-    first = column.dropna().head(1) if column.dtype.kind == "O" else column[:0]
-    is_written = first.astype(str).str.match(r"\s*\d{1,4}[-/.]\d\d?[-/.]\d").any()
-    return column.dtype.kind in "mM" or bool(is_written)
+    if column.dtype.kind != "O":
+        return column.dtype.kind in "mM"
+    return any(
+        re.match(r"\s*\d{1,4}[-/.]\d\d?[-/.]\d", str(cell)) for cell in column.dropna().head(1)
+    )
 
 
 @once

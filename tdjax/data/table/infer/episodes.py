@@ -54,8 +54,8 @@ def decide_boundaries(sheet: Sheet, options: Options, layout: Layout) -> Iterato
         yield Decision("boundaries", Boundaries())
         return
     (rows, first), starts = by_environment(sheet, layout), layout.episode_start
-    steps = times(sheet, layout.step, False)[rows] if layout.step else np.zeros(len(rows))
-    falls = (np.diff(steps, prepend=np.nan) < 0) & ~first
+    steps = times(sheet, layout.step, False)[rows] if layout.step else np.zeros(len(rows), "f4")
+    falls = np.append(False, steps[1:] < steps[:-1]) & ~first
     strays = rows[falls & (steps > np.nanmin(steps))]
     restarts = falls.any() and not len(strays)
     if layout.discount == 0 and not (layout.end_columns or starts or restarts):

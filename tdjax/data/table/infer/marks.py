@@ -27,9 +27,10 @@ _FEWEST_MARKS = 3
 
 def doubt_unused_marks(sheet: Sheet, options: Options, layout: Layout) -> Iterator[Doubt]:
     """A mark shows by its name, or by being set only where episodes end."""
-    (rows, first, last), pairing = order_rows(sheet, layout), pair_rows(sheet, layout)
+    (rows, first, _), pairing = order_rows(sheet, layout), pair_rows(sheet, layout)
     terminated = terminated_by(sheet, layout, layout.ends)
-    ends = np.stack([pairing.reward[pairing.last], rows[last[pairing.episode[pairing.last]]]])
+    last_steps, closing = pairing.reward[pairing.last], pairing.following[pairing.last]
+    ends = np.stack([last_steps, np.where(closing < 0, last_steps, closing)])
     for name in layout.unused:
         if (values := _as_flags(sheet, name)) is None:
             continue

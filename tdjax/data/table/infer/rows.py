@@ -111,7 +111,7 @@ def check_next_states(sheet: Sheet, options: Options, layout: Layout) -> Iterato
     (pairing, _, later), states = kept_steps(sheet, layout), read_states(sheet, layout)
     if not layout.next_state:
         return
-    inner = np.flatnonzero(pairing.episode[1:] == pairing.episode[:-1])
+    inner = np.delete(np.arange(len(later), dtype=np.int32), pairing.last)
     differences = states.differences(later[inner], pairing.state[inner + 1])
     for name, differs in zip(states.sources[-1], differences):
         for step in inner[differs][:1]:

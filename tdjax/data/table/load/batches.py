@@ -163,7 +163,8 @@ def _split_episodes(
             extra = array.shape[1] == rewards.shape[1] + 1
             split[name] = [row[: length + extra] for row, length in zip(array, lengths)]
         elif not is_by_episode and len(array) - len(rewards) in (0, count):
-            split[name] = np.split(array, np.cumsum(lengths + (len(array) > len(rewards)))[:-1])
+            ends = np.cumsum(lengths + (len(array) > len(rewards))).tolist()
+            split[name] = [array[start:end] for start, end in itertools.pairwise([0, *ends])]
         elif len(array) == count:
             split[name] = list(array)
         else:
@@ -200,6 +201,8 @@ def _blanked(values: Column, rows: np.ndarray) -> Column:
     if isinstance(values, np.ndarray) and values.dtype.kind == "f":
         values[rows] = np.nan
         return values
+    if values.ndim == 1 and values.dtype.kind in "biu":
+        return as_series(values).convert_dtypes().mask(rows)
     return as_series(values).astype(object).mask(rows)
 
 
