@@ -127,7 +127,7 @@ def _about_ratios(found: Evaluation, steps: Steps, plain: Baseline) -> Iterator[
             f"Weighted whole, the episodes count as {plain.effective_episodes:.1f}, and their "
             f"weights average {plain.mean_weight:.2g} where 1 is expected. That is too little for "
             "importance sampling to have an interval or to check the estimate, which rests on the "
-            "features alone."
+            "features alone. Any doubly robust interval is too narrow."
         )
 
 

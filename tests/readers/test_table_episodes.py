@@ -149,9 +149,9 @@ def test_a_time_limit_begins_episodes_where_only_terminations_are_marked(absent)
 
 @pytest.mark.parametrize("closing", [False, True])
 def test_episodes_that_only_a_time_limit_shows(closing):
-    rewards = [1, 1, 1, *[None] * closing] * 2 + [1, 1, *[None] * closing]
+    rewards = [1, 1, 1, *[None] * closing] * 2 + [1, 1]
     log = read_table(pd.DataFrame({"state": range(len(rewards)), "reward": rewards}), time_limit=3)
-    assert lengths_of(log) == [2 + closing, 2 + closing, 1 + closing]
+    assert lengths_of(log) == [2 + closing, 2 + closing, 1]
     assert not log.steps.terminated.any() and not log.warnings
 
 
@@ -199,3 +199,30 @@ def test_marks_within_episodes_or_with_any_name():
     for name, column in {"game_over": frame.crashed, "not_done": 1.0 - frame.crashed}.items():
         log = read_table(joined.assign(**{name: column}), ends="truncated")
         assert [repr(name) in doubt for doubt in log.warnings] == [True]
+
+
+def test_a_mark_that_the_ids_and_the_ends_contradict_is_something_else():
+    frame = episodes([3, 3], terminated=[1, 1])
+    assert not read_table(frame.assign(task_done=frame.state == 1)).warnings
+
+
+def test_a_mask_of_padding_draws_a_warning():
+    frame = padded([2, 3, 4]).drop(columns="done")
+    log = read_table(frame.assign(valid=frame.reward > 0), ends="terminated")
+    assert ["'valid' seems to mark padding" in doubt for doubt in log.warnings] == [True]
+
+
+def test_the_time_limit_shows_padding_beside_unmarked_episodes():
+    frame = padded([2, 6, 3]).drop(columns=["episode", "step"])
+    assert lengths_of(read_table(frame, time_limit=5)) == [2, 4, 3]
+
+
+def test_terminated_at_every_truncation_draws_a_warning():
+    log = read_table(episodes([2, 3, 3, 3], terminated=[1] * 4, truncated=[0, 1, 1, 1]))
+    assert "--done 'terminated'" in log.warnings[0]
+
+
+def test_a_stream_may_be_one_column_or_have_marks_that_are_never_set(read):
+    log = read("level\n1.5\n2.5\n3.5\n", features="level", reward="level", ends="truncated")
+    assert log.steps.rewards.tolist() == [1.5, 2.5] and not log.warnings
+    assert "one unbroken stream" in read("s,r,terminals\n1,1,0\n2,1,0\n").warnings[0]

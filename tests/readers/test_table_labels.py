@@ -176,3 +176,12 @@ def test_labels_that_look_alike_draw_a_warning_that_names_both(read, other):
         rows = [row | {column: label} for row, label in zip(steps, labels)]
         (doubt,) = read("csv", rows, **options).warnings
         assert "'left'" in doubt and repr(other) in doubt
+
+
+@pytest.mark.parametrize(
+    "bins",
+    [["<5", "5-10", "65+"], ["(0, 30]", "(30, 60]", "[60, 90)"], pd.Categorical(["0", "1", "2+"])],
+)
+def test_bins_are_words(bins):
+    log = read_table(pd.DataFrame({"age": bins, "reward": 1}), features="age", discount=0)
+    assert sorted(log.columns) == sorted(f"age={name}" for name in bins) and not log.warnings

@@ -110,12 +110,12 @@ class Layout:
     words: tuple[str, ...]  # The features that become one-hot.
     unused: tuple[str, ...]
     environment: tuple[str, ...]
-    boundaries: Boundaries
+    boundaries: Boundaries = Boundaries()
     unnumbered: float  # The time given to a row that has none.
     after_end: str
     reward_on: str
     actions_arrive: bool  # Whether an action stands in the row of the state that it led to.
-    last_rows_close: bool  # Whether every episode's last row holds only its final state.
+    last_rows_close: bool  # Whether any last row with no reward or action holds just a state.
     ends: tuple[EndRule, ...]  # The first rule that applies decides. Otherwise it was cut off.
     shortened: np.ndarray  # The episodes whose last step is left out.
     densities: bool

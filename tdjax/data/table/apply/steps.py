@@ -57,7 +57,9 @@ def pair_rows(sheet: Sheet, layout: Layout) -> Pairing:
     paid, spare = rows, last
     if layout.reward_on == "arriving":
         paid, spare = (rows, first) if layout.next_state else (following, last)
-    elif not layout.last_rows_close:  # Tell the closing rows from steps that lost their reward.
+    elif layout.last_rows_close:
+        spare = last[np.isnan(rewards[rows[last]]) | lacks_action(sheet, layout, rows[last])]
+    else:  # Tell the closing rows from steps that lost their reward.
         closes = lacks_action(sheet, layout, rows[last])
         closes |= blanks(sheet, layout.step)[rows[last]] if layout.step else False
         closes |= marked(sheet, *layout.end_columns)[rows[last - 1]] & (last > first)

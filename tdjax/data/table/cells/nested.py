@@ -17,7 +17,8 @@ from tdjax.data.table.sheet import Sheet, once, shown
 
 CONTAINERS = (list, tuple, dict, np.ndarray)
 _ROWS_AT_ONCE = 4096
-_OPENING = re.compile(r"\s*(?:(?:array|Array|tensor)\()?[\[({]")
+# A half-open interval, such as (30, 60], is a label.
+_OPENING = re.compile(r"(?!\([^(\[]*\]$|\[[^(\[]*\)$)\s*(?:(?:array|Array|tensor)\()?[\[({]")
 _TOO_DEEP = f"nested past the limit of {limits.MAX_NESTING}. Flatten it."
 
 

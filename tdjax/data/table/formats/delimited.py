@@ -148,7 +148,7 @@ def _find_header(lines: list[bytes], name: str, expected: set[str]) -> _Header:
         for row, (cells, used) in enumerate(records[:_HEADER_WITHIN], 1):
             keys = [name_key(cell) for cell in cells if re.match(r"\W*[^\W\d]", cell)]
             matches = len(expected.intersection(keys))
-            if len(keys) < 2 and not (matches and len(cells) > 1):
+            if len(keys) < 2 and not matches:
                 continue
             below = [len(other) for other, _ in records[row:] if other]
             fits = not below or abs(np.median(below) - len(cells)) <= 1

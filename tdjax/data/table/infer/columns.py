@@ -5,6 +5,7 @@ import re
 from collections.abc import Generator, Iterator
 
 import numpy as np
+import pandas as pd
 
 from tdjax.core.errors import InputError
 from tdjax.data.steps import Doubt
@@ -20,8 +21,9 @@ from tdjax.data.table.sheet import Sheet, listed, name_key, tidy
 
 _FRACTION = re.compile(r"\s*[-+]?\d*[.,]\d*[1-9]\d*([eE].*)?\s*")
 _COORDINATES = re.compile(r"\s*-?\d{1,2},\d{1,2}\s*")
-_NUMBER = re.compile(r"\W*\d[\d\s.,'’]*(?:[eE][-+]?\d+)?\W*")
-_QUANTITY = re.compile(r"\W*\d[\d.,]*\D*")
+# A bound, as in <5 or 65+, is the name of a bin and not a number.
+_NUMBER = re.compile(r"[^\w<>≤≥(\[]*\d[\d\s.,'’]*(?:[eE][-+]?\d+)?[^\w+]*")
+_QUANTITY = re.compile(r"[^\w<>≤≥]*\d[\d.,]*\s*[^\W\d]\D*")
 
 
 def decide_columns(sheet: Sheet, options: Options, layout: Layout) -> Iterator[Finding]:
@@ -157,6 +159,8 @@ def _holds_words(sheet: Sheet, name: str) -> bool:
     with contextlib.suppress(InputError):
         numbers(sheet, name)
         return False
+    if isinstance(sheet.column(name).dtype, pd.CategoricalDtype):
+        return True
     (codes,), texts, _ = read_labels(sheet, name)
     counts = np.bincount(codes[codes >= 0], minlength=len(texts))
     is_number = np.array([bool(_NUMBER.fullmatch(text)) for text in texts], bool)

@@ -176,16 +176,16 @@ def _doubt_terminal(sheet: Sheet, layout: Layout, name: str) -> Iterator[Doubt]:
     terminal, lengths = passing(sheet, layout, name), pair_rows(sheet, layout).lengths
     is_gymnasium = name_key(name) in ("terminated", "terminateds", "terminations")
     cut, is_longest = passing(sheet, layout, layout.truncated or 0), lengths == lengths.max()
-    if is_gymnasium and layout.truncated:
-        return
     beside_done = layout.done and not (layout.truncated or is_gymnasium)
     marks_only_longest = beside_done and (terminal == is_longest).all()
-    if cut.any() and terminal[cut].all():
+    may_be_limit = terminal[is_longest].all() and not (is_gymnasium and layout.truncated)
+    # In Gymnasium both can be true, but only by chance.
+    if cut.sum() > 2 * is_gymnasium and terminal[cut].all():
         yield Doubt(
             f"{name!r} is true wherever {layout.truncated!r} is, so no episode counts as cut off "
             f"there. Pass --done {name!r} if it marks any end, or else --terminated {name!r}."
         )
-    elif marks_only_longest or (terminal[is_longest].all() and piles_up(lengths)):
+    elif marks_only_longest or (may_be_limit and piles_up(lengths)):
         yield Doubt(
             f"{name!r} was read as a termination, but it marks all {is_longest.sum():,} of the "
             "longest episodes, as a step limit would. If it is one, the values are wrong: pass "

@@ -51,7 +51,6 @@ def decide_environments(sheet: Sheet, options: Options, layout: Layout) -> Itera
 
 def decide_boundaries(sheet: Sheet, options: Options, layout: Layout) -> Iterator[Finding]:
     if layout.episode:
-        yield Decision("boundaries", Boundaries())
         return
     (rows, first), starts = by_environment(sheet, layout), layout.episode_start
     steps = times(sheet, layout.step, False)[rows] if layout.step else np.zeros(len(rows), "f4")
@@ -80,7 +79,7 @@ def decide_boundaries(sheet: Sheet, options: Options, layout: Layout) -> Iterato
     if layout.end_columns and not rule.at_restarts:
         rule = yield from repeats.decide_marks(sheet, options, layout, rule)
     rule = rule._replace(after_steps=_splitting_limit(sheet, options, layout, rule))
-    if not (any(rule) or layout.next_state):
+    if not layout.next_state and (beginnings(sheet, layout, rule) == first).all():
         yield from _doubt_stream(sheet, options, layout)
     is_stated = rule.after_steps or "episode_start" in options
     yield Decision("boundaries", rule, _describe(rule, layout), STATED if is_stated else GUESSED)
@@ -103,16 +102,15 @@ def _single_steps(sheet: Sheet, options: Options, layout: Layout) -> Iterator[Fi
 
 def _splitting_limit(sheet: Sheet, options: Options, layout: Layout, rule: Boundaries) -> int:
     """The time limit begins episodes too, unless the table shows every beginning itself."""
-    limit, rows = options.get("time_limit"), by_environment(sheet, layout)[0]
+    limit = options.get("time_limit")
     if not limit or rule.at_restarts or rule.at_marks:
         return 0
     is_step = ~holds_no_step(sheet, layout)
     limit += is_step.all() and options.get("reward_on") == "arriving"
     begins = np.flatnonzero(beginnings(sheet, layout, rule))
     lengths = np.add.reduceat(is_step, begins, dtype=int)
-    has_other_limit = (layout.truncated and marked(sheet, layout.truncated)[rows].any()) or (
-        layout.done and repeats.piles_up(lengths)
-    )
+    has_cuts = layout.truncated and marked(sheet, layout.truncated).any()
+    has_other_limit = has_cuts or (layout.done and repeats.piles_up(lengths))
     return int(limit) if lengths.max() > limit and not has_other_limit else 0
 
 
@@ -123,7 +121,9 @@ def _doubt_stream(sheet: Sheet, options: Options, layout: Layout) -> Iterator[Do
         "its own, as in a bandit, pass --discount 0. If it is one stream, pass --ends truncated."
     )
     finding = f"{sheet.name} does not show where any episodes begin"
-    if options.get("ends") == "terminated" and not layout.time:
+    if layout.episode_start or marked(sheet, *layout.end_columns).any():
+        return  # It is one whole episode.
+    if options.get("ends") == "terminated" and not (layout.time or layout.end_columns):
         raise InputError(f"{finding}. {remedy}")
     has_spare_columns = set(filter(None, layout.unused)) - set(layout.environment)
     if not options.keys() & {"ends", "time_limit"} and (has_spare_columns or not layout.time):

@@ -10,18 +10,19 @@ from tdjax.data.steps import Doubt
 from tdjax.data.table.apply.order import order_rows
 from tdjax.data.table.apply.steps import pair_rows, terminated_by
 from tdjax.data.table.cells.nested import holds_containers
-from tdjax.data.table.cells.numbers import flags
+from tdjax.data.table.cells.numbers import flags, numbers
 from tdjax.data.table.layout import Layout
 from tdjax.data.table.options import Options
 from tdjax.data.table.sheet import Sheet
 
 _CUT = re.compile(r"trunc|timed?.?(out|limit)|\b(cut|cutoff|censor\w*|limit)\b")
-_GOES_ON = re.compile(r"\b(not|non)|\b(masks?|alive|continues?|discounts?)\b")
 _END = re.compile(
     r"termin|done|finish|absorb|game.?over|episode.?(end|over|start)|^(masks?|discounts?)$|"
     r"\b(ends?|ended|eoe|term|over|last|final|resets?|first|starts?|new ep\w*|dead|died)$|"
-    r"^end of|^(is )?(last|final|first) (step|row)"
+    r"^end of (ep|traj|game|run)|^(is )?(last|final|first) (step|row)"
 )
+_PADDING = re.compile(r"\b(pad|padded|padding|masks?|valid|filled|active)$")
+_REVERSED = re.compile(r"\b(not|non)|\b(masks?|discounts?|valid|filled|active)$")
 _FEWEST_MARKS = 3
 
 
@@ -35,12 +36,18 @@ def doubt_unused_marks(sheet: Sheet, options: Options, layout: Layout) -> Iterat
         if (values := _as_flags(sheet, name)) is None:
             continue
         words = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).casefold()
-        is_reversed = bool(_GOES_ON.search(words))
+        is_reversed = bool(_REVERSED.search(words))
         marks = values == (0 if is_reversed else 1)
         if not marks.any() or np.array_equal(np.flatnonzero(marks[rows]), first):
             continue
+        is_unpaid = not np.nan_to_num(numbers(sheet, layout.reward)[marks]).any()
         at_ends, marks[ends] = marks[ends].any(axis=0), False
         is_within = marks[rows].any()
+        if is_within and is_unpaid and at_ends.any() and _PADDING.search(words):
+            yield Doubt(f"Column {name!r} seems to mark padding. If it does, remove those rows.")
+            continue
+        if is_within and layout.episode and layout.end_columns:
+            continue  # The ids and the marks agree that no episode ends there.
         if _CUT.search(words):
             disagrees = is_within or (at_ends == terminated).any()
         elif _END.search(words):

@@ -45,6 +45,8 @@ def decide_marks(
     starts = np.flatnonzero(~marks & np.append(True, marks[:-1]))
     length = int(np.gcd.reduce(np.append(starts, len(marks))))
     fits = len(starts) >= _FEWEST_EPISODES and marks[length - 1 :: length].all()
+    if (limit := options.get("time_limit")) and not fits:
+        length, fits = limit, len(marks) % limit == 0
     if fits and is_padded(marks, rewards, length):
         return rule._replace(every_rows=length)
 

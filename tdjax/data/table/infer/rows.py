@@ -69,7 +69,8 @@ def decide_rewards(sheet: Sheet, options: Options, layout: Layout) -> Iterator[F
     is_shifted = reward_on == "arriving" and not layout.next_state
     actions_arrive = is_shifted and (lacks_action(sheet, layout, first).any() or not layout.acting)
     is_idle = lacks_action(sheet, layout, last).all() and not np.nan_to_num(rewards[last]).any()
-    closes = bool(np.isnan(rewards[last]).all() or is_idle)
+    is_unpaid = np.isnan(rewards[last])  # A log may stop before its last episode is closed.
+    closes = bool(is_idle or is_unpaid[: max(2, len(last) - 1)].all())
     text = "Each row's reward is for leaving that row's state."
     if is_shifted:
         text = (
@@ -78,7 +79,7 @@ def decide_rewards(sheet: Sheet, options: Options, layout: Layout) -> Iterator[F
         )
     elif reward_on == "arriving":
         text += " Each episode's first row is an opening row, with a state but no step."
-    elif closing := len(last) if closes else np.count_nonzero(np.isnan(rewards[last])):
+    elif closing := len(last) if is_idle else np.count_nonzero(is_unpaid):
         text += f" Found {counted(closing, 'closing row')} with a state but no step."
     yield Decision("reward_on", reward_on, text)
     yield Decision("actions_arrive", bool(actions_arrive))

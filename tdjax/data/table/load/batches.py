@@ -48,7 +48,7 @@ def spread_batches(sheet: Sheet, roles: dict[str, str], keys: Collection[str]) -
     if is_whole and (split := _split_episodes(sheet, cells, roles, columns)):
         roles, cells = {"episode": "episode"} | roles, split
         rewards = {roles["reward"]: np.fromiter(cells[roles["reward"]], object)}
-        shown = fact("The arrays' shapes or indices show the episodes.")
+        shown = fact("The arrays' shapes or indices give the episodes, in an added column.")
         sheet = sheet.but(shown, columns=rewards, length=len(cells[roles["reward"]]))
         sheet = sheet.but(place="episode {}".format)
     counts = {name: _count_entries(column) for name, column in cells.items()}
