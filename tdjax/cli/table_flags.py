@@ -8,7 +8,9 @@ _NOT_COLUMNS = {"time_limit": "N", "encoding": "NAME", "decimal": "MARK"}
 
 
 def add_table_flags(parser: argparse.ArgumentParser) -> None:
-    columns = parser.add_argument_group("columns (usual names are found without a flag)")
+    columns = parser.add_argument_group(
+        "columns (usual names are found without a flag; 'none' says that there is no such column)"
+    )
     reading = parser.add_argument_group(
         "how to read the table (these outrank columns found without a flag)"
     )

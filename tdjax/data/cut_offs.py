@@ -22,8 +22,8 @@ def last_steps_to_drop(
     ending = np.bincount(lengths[terminated], minlength=lengths.max() + 1)
     reached = np.cumsum(np.bincount(lengths)[::-1])[::-1]
     shares = np.bincount(lengths[unusable], minlength=len(ending)) / np.maximum(reached - ending, 1)
-    if np.count_nonzero(unusable) == 1:  # A log that just stops has no bias to speak of.
-        shares = np.floor(shares)
+    if np.count_nonzero(unusable) == 1:  # Unless it is a time limit, the log just stops there.
+        shares = np.floor(shares) * (not unusable[-1])
 
     # If most episodes suddenly terminate at one step, no other step can stand in for it.
     hazards = ending / reached

@@ -31,7 +31,7 @@ def findings(found: Evaluation) -> list[tuple[str, str]]:
     for other in [found.baseline, *found.second_opinions]:
         text = _with_interval(other["value"], other["interval"])
         if other["interval"] is None and found.episodes > 1:
-            text += "  (too few effective episodes for an interval)"
+            text += "  (no interval: too little weight)"
         stops_short = found.truncated_episodes and other["method"] != DOUBLY_ROBUST
         rows.append((_heading(found, other), text + ", up to the cut-offs" * bool(stops_short)))
     if coverage := found.coverage:
@@ -120,14 +120,20 @@ def _figure(found: Evaluation) -> bytes:
 def _plot_estimates(ax: "Axes", found: Evaluation) -> None:
     own = Opinion(method=found.method, value=found.value, interval=found.interval)
     estimates = [own, found.baseline, *found.second_opinions]
+    names = [
+        textwrap.fill(each["method"], 12) + "\n(no interval)" * (not each["interval"])
+        for each in estimates
+    ]
     for place, each in enumerate(estimates):
         margin = each["interval"] and each["interval"][1] - each["value"]
         color = _BLUE if each is own else _ORANGE if _has_ratios(found) else _GREY
-        ax.errorbar(place, each["value"], margin, fmt="o", capsize=5, color=color)
+        ax.errorbar(
+            place, each["value"], margin, fmt="x" if margin is None else "o", capsize=5, color=color
+        )
     ax.set(
         title="Value at the starts, with 95% intervals",
         xticks=range(len(estimates)),
-        xticklabels=[textwrap.fill(each["method"], 12) for each in estimates],
+        xticklabels=names,
         xlim=(-0.5, len(estimates) - 0.5),
     )
 

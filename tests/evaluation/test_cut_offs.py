@@ -82,10 +82,11 @@ def test_likewise_where_only_the_next_choice_is_not_known():
         ([3, 3, 3, 2, 2], "ctttt", "xxx..", ""),
         ([2, 2, 2, 2, 2, 2, 4, 4], "cctttttt", "xxx.x...", ""),
         ([2, 2, 2, 3, 3], "ctttt", "x....", ""),
+        ([3, 3], "tc", ".x", ""),
         ([3, 3], "ct", "xx", "says little"),
         ([4] * 8, "cctttttt", "xx......", "Only the terminations were kept"),
     ],
-    ids=["time limit", "half", "the log stops", "no ends left", "the task's horizon"],
+    ids=["time limit", "half", "a lone cut", "the log stops", "no ends left", "the task's horizon"],
 )
 def test_terminations_go_in_the_same_share_as_the_steps_that_went_on(lengths, ends, dropped, doubt):
     is_cut = np.array(list(ends)) == "c"

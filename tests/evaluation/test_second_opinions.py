@@ -125,7 +125,7 @@ def test_importance_sampling_has_no_say_where_the_log_lacks_whole_episodes():
     assert found.baseline["value"] < 0.7
     assert weighted["interval"] is found.baseline["interval"] is None
     assert not any("disagrees" in doubt for doubt in found.warnings)
-    assert "too few effective episodes for an interval" in as_text(found)
+    assert "no interval: too little weight" in as_text(found)
 
 
 def test_a_fit_that_is_right_is_not_accused_when_the_policies_are_far_apart():

@@ -57,3 +57,11 @@ def test_explain_names_who_decided_and_the_flags_and_evaluates_nothing(tmp_path,
 def test_an_unknown_option_is_named():
     with pytest.raises(TypeError, match="Did you mean 'time_limit'"):
         read_table(LOG, timelimit=3)
+
+
+def test_none_overrules_a_column_that_was_found_by_its_name():
+    wrong = {"t": 7, "id": 1, "timeouts": 1, "env": range(5), "next_state": "z", "rho": -1}
+    options = dict.fromkeys(["step", "episode", "truncated", "environment", "next_state"], "none")
+    plain = LOG.drop(columns="step")
+    log = read_table(plain.assign(**wrong), rho="none", **options, **OPTIONS)
+    np.testing.assert_equal(tuple(log.steps), tuple(read_table(plain, **OPTIONS).steps))

@@ -3,6 +3,7 @@
 import fnmatch
 import re
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 from tdjax.core.errors import InputError, suggest
 from tdjax.data.table.layout import ROLES
@@ -122,24 +123,33 @@ def find_usual(tiers: list[set[str]], sheet: Sheet, among: list[str], flags: str
     return None
 
 
+def declined_options(sheet: Sheet, options: Options) -> set[str]:
+    """The options given as "none", which says that the table has no such column."""
+    has_column = "none" in map(name_key, sheet.names)
+    return {option for option, value in options.items() if value == "none" and not has_column}
+
+
 def find_roles(
     sheet: Sheet, options: Options, defaults: Mapping[str, object]
 ) -> tuple[dict[str, str], list[str]]:
     """Find each role's column, and the further columns that were named to tell episodes apart."""
+    declined = declined_options(sheet, options)
+    named = {option: value for option, value in options.items() if option not in declined}
     groups, ids = (
         [find_named(sheet, name, option) for name in split_patterns(names, sheet.names)]
-        for option, names in [(each, options.get(each)) for each in ("environment", "episode")]
+        for option, names in [(o, cast("Names", named.get(o))) for o in ("environment", "episode")]
     )
     roles = {"episode": ids.pop()} if ids else {}
-    for role in (role for role in ROLES if role in options and role != "episode"):
-        roles[role] = find_named(sheet, str(options[role]), role)
+    for role in (role for role in ROLES if role in named and role != "episode"):
+        roles[role] = find_named(sheet, str(named[role]), role)
     observed = split_patterns(options.get("features") or options.get("state"))
     asked_for = {name_key(name) for name in observed if not _is_glob(name)}
-    for role in (role for role in USUAL if role in defaults and role not in roles):
+    for role in (role for role in USUAL if role in defaults and role not in options):
         if defaults[role] not in roles.values():
             roles[role] = str(defaults[role])
     for role, tiers in USUAL.items():
-        if role in roles or {"step": "order_by", "rho": "target_prob"}.get(role) in roles:
+        rival = {"step": "order_by", "rho": "target_prob"}.get(role)
+        if {role, rival} & {*roles, *declined}:
             continue
         # A time may be both the order and a feature.
         reserved = asked_for & (_DOUBTFUL | {"id"}) if role != "step" else set()

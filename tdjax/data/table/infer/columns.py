@@ -77,7 +77,8 @@ def _has_fractions(sheet: Sheet, name: str) -> bool:
 
 def _named_next(sheet: Sheet, options: Options, taken: set[str]) -> list[str]:
     option = "next_features" if "next_features" in options else "next_state"
-    return names.match(sheet, options.get(option), option, taken) if option in options else []
+    is_named = option in options.keys() - names.declined_options(sheet, options)
+    return names.match(sheet, options.get(option), option, taken) if is_named else []
 
 
 def _state_columns(sheet: Sheet, options: Options, taken: set[str]) -> list[str]:
@@ -101,6 +102,8 @@ def _next_columns(
     sheet: Sheet, options: Options, taken: set[str], here: list[str], is_ordered: bool
 ) -> list[str]:
     later = _named_next(sheet, options, taken)
+    if not later and options.keys() & {"next_features", "next_state"}:
+        return []
     if not (later or is_ordered) and list(map(name_key, here)) == ["s"]:
         later = [name for name in sheet.names if name_key(name) == "sp"]  # As in s, a, r, sp.
     paired = names.next_columns(here, later or [n for n in sheet.names if n not in here])

@@ -35,7 +35,7 @@ _ALL_TERMINATE: Rules = [(None, True)]
 
 
 def decide_ends(sheet: Sheet, options: Options, layout: Layout) -> Iterator[Finding]:
-    ends, limit = options.get("ends"), options.get("time_limit")
+    ends, limit, named = options.get("ends"), options.get("time_limit"), _named(options, layout)
     terminal, cut, done = layout.terminated, layout.truncated, layout.done
     for name in layout.end_columns:
         passing(sheet, layout, name)  # This refuses a mark within an episode.
@@ -47,8 +47,8 @@ def decide_ends(sheet: Sheet, options: Options, layout: Layout) -> Iterator[Find
     by_columns: Rules = [(terminal, True)] if terminal else [*cuts, (done, True)]
     rules, terminated = by_columns, terminated_by(sheet, layout, by_columns)
     is_settled = bool(terminal or (done and cut)) or not terminated.any()
-    is_guess = ("terminated" if terminal else "done") not in options
-    stated_cut = cut if "truncated" in options else limit or 0
+    is_guess = ("terminated" if terminal else "done") not in named
+    stated_cut = cut if "truncated" in named else limit or 0
     at_cuts = passing(sheet, layout, stated_cut)
 
     if not is_settled:
@@ -69,10 +69,14 @@ def decide_ends(sheet: Sheet, options: Options, layout: Layout) -> Iterator[Find
         f"{(~terminated).sum():,} were cut off.{_describe(rules)}"
     )
     uses_flags = (ends or limit) and not (is_settled and rules == by_columns)
-    is_stated = uses_flags or options.keys() & ENDS
+    is_stated = uses_flags or named
     yield Decision("ends", tuple(rules), text, STATED if is_stated else GUESSED)
     if empty := len(order_rows(sheet, layout).first) - len(terminated):
         yield fact(f"Left out {counted(empty, 'episode')} with a start but no step.")
+
+
+def _named(options: Options, layout: Layout) -> set[str]:
+    return {role for role in ENDS if role in options and getattr(layout, role)}
 
 
 def _describe(rules: Rules) -> str:
@@ -143,10 +147,10 @@ def _weigh_ends(
     sheet: Sheet, options: Options, layout: Layout, rules: Rules
 ) -> Generator[Doubt, None, Rules]:
     """Weigh `ends` against the columns, which have already settled how every episode ends."""
-    if "terminated" in options or options.keys() >= {"done", "truncated"}:
+    if "terminated" in (named := _named(options, layout)) or named >= {"done", "truncated"}:
         return rules
     ends, stated = options.get("ends"), _ALL_TERMINATE
-    if "truncated" in options:
+    if "truncated" in named:
         stated = [*rules, (layout.truncated, False), *stated]
     stated = stated if ends == "terminated" else []
     terminated, lengths = terminated_by(sheet, layout, rules), pair_rows(sheet, layout).lengths
@@ -163,7 +167,7 @@ def _weigh_ends(
             f"{layout.terminated!r} with it."
         )
         return rules
-    found = [getattr(layout, role) for role in ENDS if role not in options]
+    found = [getattr(layout, role) for role in ENDS if role not in named]
     yield Doubt(
         f"--ends {ends} overrules {listed(list(filter(None, found)))} for "
         f"{counted(differing, 'episode')}. Leave it out if the table is right."

@@ -31,7 +31,8 @@ _FEWEST_SHUFFLED = 10
 def decide_environments(sheet: Sheet, options: Options, layout: Layout) -> Iterator[Finding]:
     named = find_roles(sheet, options, layout.library.options)[1]
     usual = [name for name in layout.unused if name_key(name) in USUAL_ENVIRONMENT]
-    candidates = named or [name for name in usual if read_labels(sheet, name).codes.min() >= 0]
+    usual = [name for name in usual if read_labels(sheet, name).codes.min() >= 0]
+    candidates = named or usual * ("environment" not in options)
     for name in filter(None, [layout.episode, *candidates]):
         yield from read_labels(sheet, name).findings
     codes = environment_codes(sheet, candidates)
