@@ -3,6 +3,7 @@
 import base64
 import json
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -107,13 +108,15 @@ def test_d3rlpy_before_version_2():
 
 
 @pytest.mark.parametrize("parts", [[""], ["_0", "_1"]], ids=["one array", "a tuple"])
-def test_d3rlpy_numbers_its_arrays_by_episode(parts):
+def test_d3rlpy_numbers_its_arrays_by_episode(parts, tmp_path):
     arrays = {"num_episodes": 11, "version": "2.1", "columns": ["observations", "rewards"]}
     for episode in range(11):
         rewards = np.full((2 + (episode == 10), 1), float(episode))
         arrays |= {f"observations_{episode}{part}": rewards + 0.5 for part in parts}
         arrays |= {f"rewards_{episode}": rewards, f"terminated_{episode}": episode < 10}
-    log = read_table(dict(sorted(arrays.items())))
+    with h5py.File(tmp_path / "log.h5", "w") as file:
+        file.update(arrays | {"spare": h5py.Empty("f")})
+    log = read_table(tmp_path / "log.h5")
     assert log.steps.rewards.tolist() == np.repeat(range(11), 2).tolist()
     assert terminations(log) == [1] * 10 + [0] and len(log.columns) == len(parts)
 

@@ -100,7 +100,9 @@ def read_hdf5(file: IO[bytes], name: str, size: int) -> Sheet:
 
     def collect(path: str, item: object) -> None:
         # Data that lies in other files is left alone. `visititems` follows no links either.
-        if isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual):
+        if not isinstance(item, h5py.Dataset) or item.shape is None:
+            return
+        if not (item.external or item.is_virtual):
             datasets[path] = item
 
     with _refusing_damage(name), h5py.File(file, "r") as root:
@@ -113,12 +115,12 @@ def read_hdf5(file: IO[bytes], name: str, size: int) -> Sheet:
         arrays: Arrays = {
             path: Unreadable(f"has more than {limits.MAX_COLUMNS:,} entries a row in {path!r}.")
             for path, dataset in datasets.items()
-            if math.prod((dataset.shape or ())[1:]) > limits.MAX_COLUMNS
+            if math.prod(dataset.shape[1:]) > limits.MAX_COLUMNS
         }
         wanted = {path: dataset for path, dataset in datasets.items() if path not in arrays}
         limits.check_bytes(name, sum(dataset.nbytes for dataset in wanted.values()), size)
         for path, dataset in wanted.items():
-            arrays |= _by_field(path, np.asarray(dataset[()]))
+            arrays |= _by_field(path, np.asarray(dataset))
     return _as_sheet(arrays, name, f"Read {name} as HDF5.")
 
 
