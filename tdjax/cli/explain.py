@@ -5,7 +5,7 @@ import textwrap
 
 from tdjax.core.checks import check_range
 from tdjax.data.table.infer import growing_layouts
-from tdjax.data.table.layout import STATED, Decision, Layout
+from tdjax.data.table.layout import GUESSED, STATED, Decision, Layout
 from tdjax.data.table.load import load
 from tdjax.data.table.options import Options, flag
 
@@ -47,7 +47,7 @@ def _as_text(layout: Layout) -> str:
     lines = [f"{'Topic':15}{'Reading':52}{'Decided by':17}To change it"]
     for decision in layout.decisions:
         flags = [] if decision.origin == STATED else list(map(flag, decision.options))
-        origin = {STATED: "you", "guessed": "a guess"}.get(decision.origin, decision.origin)
+        origin = {STATED: "you", GUESSED: "a guess"}.get(decision.origin, decision.origin)
         columns = [[_title(decision)], textwrap.wrap(decision.text, 50), [origin], flags]
         for row in range(max(map(len, columns))):
             topic, text, by, change = (each[row] if row < len(each) else "" for each in columns)

@@ -74,7 +74,7 @@ class Encoder:
             base = int(visits.argmax())
             return cls(log.columns, "states", 1, [], [], log.labels, base, zero_states)._checked()
         # Column by column, so that a large log is not copied.
-        columns = (observations[:, entry] for entry in _inputs(log.columns, log.words))
+        columns = (observations[:, entry] for entry in _input_entries(log.columns, log.words))
         low, high, mean, deviation = np.transpose(
             [(x.min(), x.max(), x.mean(), x.std()) for x in columns]
         )
@@ -121,7 +121,7 @@ class Encoder:
             indices[np.isin(observations, self.zero_states)] = -1
             return indicators(indices, self.width)
         if self.words:
-            observations = observations[:, _inputs(self.columns, self.words)]
+            observations = observations[:, self._inputs]
         # A constant and the scaled columns, each stored in one piece as `RowView` gives them.
         linear = np.empty((len(observations), 1 + len(self.scale)), order="F")
         linear[:, 0] = 1
@@ -194,6 +194,10 @@ class Encoder:
         raise InputError(f"The log had no state {state}, so it has no estimate.")
 
     @functools.cached_property
+    def _inputs(self) -> list[int]:
+        return _input_entries(self.columns, self.words)
+
+    @functools.cached_property
     def _codes(self) -> dict[str, int]:
         return {label: code for code, label in enumerate(self.labels or [])}
 
@@ -213,7 +217,7 @@ class Encoder:
         return self
 
 
-def _inputs(columns: list[str], words: dict[str, list[str]]) -> list[int]:
+def _input_entries(columns: list[str], words: dict[str, list[str]]) -> list[int]:
     implied = {f"{name}={own[0]}" for name, own in words.items()}
     return [entry for entry, name in enumerate(columns) if name not in implied]
 

@@ -109,9 +109,10 @@ class Layout:
     is_discrete: bool
     words: tuple[str, ...]  # The features that become one-hot.
     unused: tuple[str, ...]
+    named_groups: tuple[str, ...]  # Further columns that the user named to tell episodes apart.
     environment: tuple[str, ...]
     boundaries: Boundaries = Boundaries()
-    unnumbered: float  # The time given to a row that has none.
+    unnumbered: float | None = None  # The time given to rows that have none, if any do.
     after_end: str
     reward_on: str
     actions_arrive: bool  # Whether an action stands in the row of the state that it led to.

@@ -140,8 +140,12 @@ class Sheet:
         column = self.columns[name]
         if isinstance(column, Unreadable):
             raise InputError(f"{self.name} {column.reason}")
-        is_thin = column.shape[1:] == (1,) and column.dtype.kind in "iu"  # As in [3] for 3.
-        return as_series(np.ravel(column) if is_thin else column)
+        return as_series(np.ravel(column) if self.holds_wrapped_integers(name) else column)
+
+    def holds_wrapped_integers(self, name: str) -> bool:
+        """Whether each cell is a list of one integer, as in [3] for 3."""
+        array = self.array(name)
+        return array is not None and array.shape[1:] == (1,) and array.dtype.kind in "iu"
 
     def array(self, name: str) -> np.ndarray | None:
         """The column shaped (rows, ...), if its cells are lists that are kept as one array."""

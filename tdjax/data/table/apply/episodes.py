@@ -44,12 +44,17 @@ def jumps(sheet: Sheet, layout: Layout) -> np.ndarray:
     return np.append(False, ~leads_on)
 
 
+def lacks_action(sheet: Sheet, layout: Layout, rows: np.ndarray) -> np.ndarray:
+    """A column that is blank throughout says nothing of any row."""
+    blank = blanks(sheet, layout.acting) if layout.acting else np.ones(len(sheet), bool)
+    return blank[rows] & ~blank.all()
+
+
 def holds_no_step(sheet: Sheet, layout: Layout) -> np.ndarray:
     """Find the rows, by environment, that only open or close an episode."""
-    spare = np.isnan(numbers(sheet, layout.reward))
-    if not spare.any() and layout.acting and not blanks(sheet, layout.acting).all():
-        spare = blanks(sheet, layout.acting)
-    return spare[by_environment(sheet, layout)[0]]
+    rows = by_environment(sheet, layout)[0]
+    no_reward = np.isnan(numbers(sheet, layout.reward))[rows]
+    return no_reward if no_reward.any() else lacks_action(sheet, layout, rows)
 
 
 def beginnings(sheet: Sheet, layout: Layout, rule: Boundaries) -> np.ndarray:

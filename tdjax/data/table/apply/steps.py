@@ -9,7 +9,7 @@ import numpy as np
 
 from tdjax.core.errors import InputError
 from tdjax.data.steps import Steps
-from tdjax.data.table.apply.episodes import episode_at
+from tdjax.data.table.apply.episodes import episode_at, lacks_action
 from tdjax.data.table.apply.order import order_rows
 from tdjax.data.table.apply.states import read_states, require_states
 from tdjax.data.table.cells.labels import blanks
@@ -42,11 +42,6 @@ class Pairing:
         parts = self.state, self.action, self.reward, self.following
         kept = {id(part): np.delete(part, steps) for part in parts}  # Equal parts stay one array.
         return Pairing(*(kept[id(part)] for part in parts), lengths=lengths[lengths > 0])
-
-
-def lacks_action(sheet: Sheet, layout: Layout, rows: np.ndarray) -> np.ndarray:
-    blank = blanks(sheet, layout.acting) if layout.acting else np.ones(len(sheet), bool)
-    return blank[rows] & ~blank.all()
 
 
 @once
@@ -115,7 +110,7 @@ def terminated_by(sheet: Sheet, layout: Layout, rules: Sequence[EndRule]) -> np.
 def next_rows(sheet: Sheet, layout: Layout, pairing: Pairing) -> np.ndarray:
     """Find the row of the states that holds each step's next state, or -1 if none does."""
     if not layout.next_state:
-        return pairing.following.copy()
+        return pairing.following
     rows, blank, states = pairing.state + len(sheet), pairing.last, read_states(sheet, layout)
     for entry in range(states.at(rows).shape[1]):
         blank = blank[np.isnan(states.at(rows[blank])[:, entry])]

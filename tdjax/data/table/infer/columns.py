@@ -43,6 +43,7 @@ def decide_columns(sheet: Sheet, options: Options, layout: Layout) -> Iterator[F
     for role in ROLES:
         yield Decision(role, roles.get(role), f"Column {roles[role]!r}." if role in roles else "")
     yield Decision("target_action", policy)
+    yield Decision("named_groups", tuple(groups))
     numbers(sheet, roles["reward"])  # A wrong column here is the first thing to report.
 
     if not options.keys() & {"features", "state"}:
@@ -119,9 +120,8 @@ def _next_columns(
 
 
 def _looks_discrete(sheet: Sheet, name: str, others: set[str]) -> Generator[Doubt, None, bool]:
-    array = sheet.array(name)
     if holds_containers(sheet, name):
-        return array is not None and array.shape[1:] == (1,) and array.dtype.kind in "iu"
+        return sheet.holds_wrapped_integers(name)
     if sheet.column(name).dtype.kind in "biuf":
         return not _has_fractions(sheet, name)
     texts = [text for text in distinct(sheet.column(name))[1] if not is_blank_label(text)]

@@ -20,7 +20,7 @@ from tdjax.data.table.cells.labels import distinct, read_labels
 from tdjax.data.table.cells.numbers import marked, times
 from tdjax.data.table.infer import repeats
 from tdjax.data.table.layout import GUESSED, STATED, Boundaries, Decision, Finding, Layout, fact
-from tdjax.data.table.names import MAYBE_ENVIRONMENT, USUAL_ENVIRONMENT, find_roles
+from tdjax.data.table.names import MAYBE_ENVIRONMENT, USUAL_ENVIRONMENT
 from tdjax.data.table.options import Options
 from tdjax.data.table.sheet import Sheet, listed, name_key
 
@@ -29,7 +29,7 @@ _FEWEST_SHUFFLED = 10
 
 
 def decide_environments(sheet: Sheet, options: Options, layout: Layout) -> Iterator[Finding]:
-    named = find_roles(sheet, options, layout.library.options)[1]
+    named = layout.named_groups
     usual = [name for name in layout.unused if name_key(name) in USUAL_ENVIRONMENT]
     usual = [name for name in usual if read_labels(sheet, name).codes.min() >= 0]
     candidates = named or usual * ("environment" not in options)

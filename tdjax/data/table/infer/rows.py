@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tdjax.data.table.apply.episodes import find_episodes
+from tdjax.data.table.apply.episodes import find_episodes, lacks_action
 from tdjax.data.table.apply.order import order_rows, sort_rows
 from tdjax.data.table.apply.states import read_states
-from tdjax.data.table.apply.steps import kept_steps, lacks_action
+from tdjax.data.table.apply.steps import kept_steps
 from tdjax.data.table.cells.numbers import marked, numbers, times
 from tdjax.data.table.infer.repeats import is_padded
 from tdjax.data.table.layout import Decision, Finding, Layout, fact
@@ -26,7 +26,6 @@ def decide_unnumbered(sheet: Sheet, options: Options, layout: Layout) -> Iterato
     blank, has_reward = np.isnan(values), ~np.isnan(numbers(sheet, layout.reward))
     sheet.refuse_missing(np.flatnonzero(blank & (has_reward | blank.all())), layout.time)
     if not blank.any():
-        yield Decision("unnumbered", 0.0)
         return
     closes = options.get("reward_on") == "leaving"
     if "reward_on" not in options:
