@@ -226,3 +226,9 @@ def test_a_stream_may_be_one_column_or_have_marks_that_are_never_set(read):
     log = read("level\n1.5\n2.5\n3.5\n", features="level", reward="level", ends="truncated")
     assert log.steps.rewards.tolist() == [1.5, 2.5] and not log.warnings
     assert "one unbroken stream" in read("s,r,terminals\n1,1,0\n2,1,0\n").warnings[0]
+
+
+def test_marks_of_any_end_still_count_where_the_limit_begins_the_episodes():
+    frame = padded([2, 6, 3], filler=1.0).drop(columns=["episode", "step"])
+    log = read_table(frame, time_limit=5, after_end="skip")
+    assert lengths_of(log) == [2, 4, 3] and np.flatnonzero(log.steps.terminated).tolist() == [1, 8]

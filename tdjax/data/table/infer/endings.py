@@ -110,7 +110,7 @@ def _settle(
     ends, limit = options.get("ends"), options.get("time_limit")
     # Where at most the time limit shows episodes, the last one is short because the log stops.
     is_stream = not layout.episode and layout.boundaries == Boundaries(after_steps=limit or 0)
-    if ends == "truncated" or (is_stream and not ends):
+    if ends == "truncated" or (is_stream and not (ends or layout.end_columns)):
         return []
     if limit:
         return [(limit, False), *rules]
