@@ -17,16 +17,18 @@ FEWEST_STEPS, QUICK_STEPS, MOST_DATA_BYTES = 16, 64, 8e8
 
 def every_learner():
     exports = {name: getattr(td, name) for name in td.__all__ if name[0].isupper()}
+    kinds = {name: kind for name, kind in exports.items() if isinstance(kind, type)}
     return [
         name
-        for name, kind in exports.items()
-        if isinstance(kind, type) and issubclass(kind, td.Learner) and not inspect.isabstract(kind)
+        for name, kind in kinds.items()
+        if issubclass(kind, td.Learner) and not inspect.isabstract(kind) and name != "Horde"
     ]
 
 
 def step_size_fields(name):
     fields = dataclasses.fields(getattr(td, name))
-    return [field.name for field in fields if field.default is dataclasses.MISSING]
+    required = [field.name for field in fields if field.default is dataclasses.MISSING]
+    return {"ObGD": ["alpha"], "IntentionalTD": ["eta"]}.get(name, required)
 
 
 def family(name):
@@ -34,6 +36,8 @@ def family(name):
 
 
 def maker(name):
+    if name == "Averaged":
+        return lambda lam, size: td.Averaged(maker("TD")(lam, size))
     kind, sizes = getattr(td, name), step_size_fields(name)
     # A firm prior keeps short runs well conditioned, so that float32 results can be compared.
     priors = {"initial_scale": INITIAL_SCALE, "ridge": 1.0}
@@ -41,8 +45,8 @@ def maker(name):
 
     def make(lam, size=None):
         fields = kind.__dataclass_fields__
-        if name == "NStepTD":  # It has no λ to vary, so that scales its step size.
-            knob, size = {"n": 4}, size * (1 + lam) / 2
+        if name in ("NStepTD", "QuantileTD"):  # With no λ to vary, that scales the step size.
+            knob, size = {"n": 4} if name == "NStepTD" else {}, size * (1 + lam) / 2
         elif "lam" in fields:
             knob = {"lam": lam}
         else:

@@ -21,6 +21,8 @@ from .engine.sweep_arrays import sweep_arrays as sweep_arrays
 from .engine.tune import tune as tune
 from .evaluation.evaluate import evaluate as evaluate
 from .learners import cuts as cuts
+from .learners.adaptive.intentional_td import IntentionalTD as IntentionalTD
+from .learners.adaptive.obgd import ObGD as ObGD
 from .learners.adaptive.swift_td import SwiftTD as SwiftTD
 from .learners.adaptive.tidbd import TIDBD as TIDBD
 from .learners.average.average_td import AverageTD as AverageTD
@@ -56,8 +58,10 @@ from .learners.variance.direct_regression import DirectRegression as DirectRegre
 from .learners.variance.moment_lstd import MomentLSTD as MomentLSTD
 from .learners.variance.monte_carlo import MonteCarlo as MonteCarlo
 from .learners.variance.nonnegative import nonnegative_variance as nonnegative_variance
+from .learners.variance.quantile_td import QuantileTD as QuantileTD
 from .learners.variance.variance_lstd import VarianceLSTD as VarianceLSTD
 from .learners.variance.variance_td import VarianceTD as VarianceTD
+from .learners.wrappers.averaged import Averaged as Averaged
 from .mdp.finite import FiniteMDP as FiniteMDP
 from .problems.average_chains import AverageBoyanChain as AverageBoyanChain
 from .problems.average_chains import RandomRewardProcess as RandomRewardProcess

@@ -7,6 +7,7 @@
 
 from tdjax.features.base import FeatureMap
 from tdjax.features.concatenate import Concatenate
+from tdjax.features.fourier import Fourier
 from tdjax.features.one_hot import OneHot
 from tdjax.features.polynomial import Polynomial
 from tdjax.features.radial_basis import RadialBasis
@@ -17,6 +18,7 @@ from tdjax.features.tiles import Tiles
 __all__ = [
     "Concatenate",
     "FeatureMap",
+    "Fourier",
     "OneHot",
     "Polynomial",
     "RadialBasis",

@@ -1,1 +1,1 @@
-"""Learners that adapt a step size for each feature."""
+"""Learners that adapt their own step sizes."""

@@ -1,7 +1,6 @@
 from tdjax.core.transition import Transition
 from tdjax.learners.average.base import AverageLearner, AverageState
 from tdjax.learners.schedules import step_size
-from tdjax.numerics.precision import like
 
 
 class AverageTD(AverageLearner):
@@ -19,7 +18,7 @@ class AverageTD(AverageLearner):
     Args:
         lam: λ, the trace decay, in [0, 1].
         beta: β, the step size of θ: a number or a schedule.
-        ratio: c, the ratio of ω's step size to θ's.
+        ratio: c, the ratio of ω's step size to θ's. A schedule gives two time scales.
         radius: if given, θ is projected onto the ball of this radius after each step.
         reward_radius: if given, ω is clipped to this magnitude after each step.
 
@@ -32,7 +31,7 @@ class AverageTD(AverageLearner):
     def step(self, state: AverageState, transition: Transition) -> AverageState:
         t = self.terms(transition, state.weights)
         beta = step_size(self.beta, state.steps, state.weights)
-        reward_step = like(self.ratio, beta) * beta
+        reward_step = step_size(self.ratio, state.steps, state.weights) * beta
 
         reward_error = t.reward - state.average_reward
         error = reward_error + (t.next_features - t.features) @ state.weights

@@ -6,10 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
-from tdjax.core.checks import as_leaf, check_range
+from tdjax.core.checks import as_leaf
 from tdjax.core.learner import Estimate, initial_weights
 from tdjax.core.requirements import Needs
 from tdjax.learners.on_policy import OnPolicyLearner
+from tdjax.learners.projection import check_radius, within_radius
 from tdjax.learners.schedules import StepSize, as_step_size, check_step_size
 from tdjax.numerics.count import Count
 from tdjax.numerics.precision import like
@@ -34,7 +35,7 @@ class AverageLearner(OnPolicyLearner[AverageState]):
 
     needs = Needs(averages_rewards=True)
     beta: StepSize = eqx.field(converter=as_step_size, kw_only=True)
-    ratio: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=1.0, kw_only=True)
+    ratio: StepSize = eqx.field(converter=as_step_size, default=1.0, kw_only=True)
     radius: Float[ArrayLike, ""] | None = eqx.field(converter=as_leaf, default=None, kw_only=True)
     reward_radius: Float[ArrayLike, ""] | None = eqx.field(
         converter=as_leaf, default=None, kw_only=True
@@ -42,10 +43,9 @@ class AverageLearner(OnPolicyLearner[AverageState]):
 
     def __check_init__(self) -> None:
         check_step_size("beta", self.beta)
-        check_range("ratio", self.ratio, 0)
-        for name in ("radius", "reward_radius"):
-            if getattr(self, name) is not None:
-                check_range(name, getattr(self, name), 0, above=True, infinite=True)
+        check_step_size("ratio", self.ratio)
+        check_radius("radius", self.radius)
+        check_radius("reward_radius", self.reward_radius)
 
     def init(
         self,
@@ -66,10 +66,7 @@ class AverageLearner(OnPolicyLearner[AverageState]):
 
     def _project(self, weights: Array, average: Array) -> tuple[Array, Array]:
         """θ and ω, brought within `radius` and `reward_radius` where those are given."""
-        if self.radius is not None:
-            excess = weights @ weights / like(self.radius, weights) ** 2
-            weights = weights * (1 / jnp.sqrt(jnp.maximum(excess, 1)))
         if self.reward_radius is not None:
             bound = like(self.reward_radius, average)
             average = jnp.clip(average, -bound, bound)
-        return weights, average
+        return within_radius(weights, self.radius), average

@@ -4,7 +4,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
-from tdjax.core.checks import as_leaf, check_range
 from tdjax.core.learner import Features, initial_weights
 from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
@@ -62,7 +61,7 @@ class CenteredTD(OffPolicyLearner[CenteredState]):
         trace_cap: an upper limit on the ρ by which the trace decays.
         trace_cut: a rule from `td.cuts` that shortens the trace.
         alpha: α, the step size: a number or a schedule.
-        ratio: η, the ratio of g's step size to θ's. 0 gives TD(λ).
+        ratio: η, the ratio of g's step size to θ's: a number or a schedule. 0 gives TD(λ).
 
     >>> import numpy as np, tdjax as td
     >>> loop = td.Transition(np.ones((500, 1)), 1.0, np.ones((500, 1)), 0.999)  # worth 1,000
@@ -72,11 +71,11 @@ class CenteredTD(OffPolicyLearner[CenteredState]):
 
     weighting: Weighting = eqx.field(static=True, default="error", kw_only=True)
     alpha: StepSize = eqx.field(converter=as_step_size, kw_only=True)
-    ratio: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.1, kw_only=True)
+    ratio: StepSize = eqx.field(converter=as_step_size, default=0.1, kw_only=True)
 
     def __check_init__(self) -> None:
         check_step_size("alpha", self.alpha)
-        check_range("ratio", self.ratio, 0)
+        check_step_size("ratio", self.ratio)
 
     def sparse_form(self) -> SparseForm:
         return SparseForm(
@@ -106,7 +105,7 @@ class CenteredTD(OffPolicyLearner[CenteredState]):
 
     def step(self, state: CenteredState, transition: Transition) -> CenteredState:
         t = self.terms(transition, state.weights)
-        alpha, ratio = step_size(self.alpha, state.steps, state.weights), like(self.ratio, t.rho)
+        alpha, ratio = (step_size(x, state.steps, state.weights) for x in (self.alpha, self.ratio))
         largest = jnp.maximum(state.largest_discount, t.discount)
         smallest = jnp.minimum(state.smallest_discount, t.discount)
         scale = jnp.where(largest < 1, (1 - t.discount) * _horizon(largest), 1)

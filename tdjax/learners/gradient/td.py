@@ -1,12 +1,13 @@
 import equinox as eqx
-from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray
+from jaxtyping import ArrayLike, DTypeLike, Float, PRNGKeyArray
 
-from tdjax.core.checks import check_flag
+from tdjax.core.checks import as_leaf, check_flag
 from tdjax.core.learner import initial_weights
 from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
 from tdjax.learners.gradient.base import GradientLearner, TDState
 from tdjax.learners.optimisers import add_increments, step_scale
+from tdjax.learners.projection import check_radius, within_radius
 from tdjax.learners.traces import accumulate_trace
 
 
@@ -28,6 +29,8 @@ class TD(GradientLearner[TDState]):
         trace_cut: a rule from `td.cuts` that shortens the trace.
         alpha: α, the step size of θ: a number, a schedule or an optax optimiser.
         replacing: if true, z = max(e z, φ). This is meant for binary features, such as tiles.
+        radius: if given, θ is projected onto the ball of this radius after each step. That keeps
+            it bounded where off-policy TD diverges, but does not make it converge there.
 
     >>> import numpy as np, tdjax as td
     >>> loop = td.Transition(np.ones((5000, 1)), 1.0, np.ones((5000, 1)), 0.5)  # worth 2
@@ -36,14 +39,16 @@ class TD(GradientLearner[TDState]):
     """
 
     replacing: bool = eqx.field(static=True, default=False, kw_only=True)
+    radius: Float[ArrayLike, ""] | None = eqx.field(converter=as_leaf, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_flag("replacing", self.replacing)
+        check_radius("radius", self.radius)
 
     def sparse_form(self) -> SparseForm | None:
         return self._form_with(
             trace=lambda state: state.trace,
-            weights=lambda state: state.weights,
+            weights=(lambda state: state.weights) if self.radius is None else None,
             replacing=self.replacing,
         )
 
@@ -67,7 +72,7 @@ class TD(GradientLearner[TDState]):
             state.weights, (alpha * error) * trace, rule=self.alpha, memory=state.memory
         )
         return TDState(
-            weights=weights,
+            weights=within_radius(weights, self.radius),
             trace=trace,
             decay=t.next_decay,
             steps=state.steps.plus(1),

@@ -1,1 +1,1 @@
-"""Learners of the variance and higher moments of the return."""
+"""Learners of the variance, the higher moments and the quantiles of the return."""

@@ -1,0 +1,116 @@
+"""The estimate of `Averaged`: its learner's own kind of estimate, with intervals."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from tdjax.core.checks import check_range
+from tdjax.core.errors import InputError
+from tdjax.core.learner import Estimate, is_linear
+from tdjax.core.sparse import Features, as_features, dense
+from tdjax.learners.wrappers.random_scaling import critical_value
+from tdjax.numerics.precision import full_precision, is_float
+from tdjax.system.states import named_leaves, variable_name
+from tdjax.tracing.program import Program
+
+Arrays = dict[str, Array]
+
+
+class Interval(NamedTuple):
+    low: Float[Array, "*states"]
+    high: Float[Array, "*states"]
+
+
+class AveragedEstimate(Estimate):
+    """With `intervals=True`, `random_scaling` is V/n for the n `averaged_steps`."""
+
+    random_scaling: Float[Array, "parameter parameter"] | None = None
+    averaged_steps: Float[Array, ""] | None = None
+
+    def interval(self, features: Features, level: float = 0.95) -> Interval:
+        """An interval (low, high) for each state's value at the learner's fixed point.
+
+        That is not the true value, unless the features can represent it. The interval is endless
+        until two steps have been averaged.
+        """
+        if self.random_scaling is None or self.averaged_steps is None:
+            raise InputError(
+                "This estimate has no intervals. Use td.Averaged(..., intervals=True)."
+            )
+        check_range("level", level, 0, 1, above=True, below=True)
+        rows = dense(as_features(features, self.weights.dtype), self.weights.dtype)
+        value = self.value(rows)
+        arrays = named_leaves(self)
+        flat, unravel = ravel_pytree([arrays[name] for name in read_by_value(self)])
+
+        def value_at(flat: Array) -> Array:
+            return with_arrays(self, dict(zip(read_by_value(self), unravel(flat)))).value(rows)
+
+        slopes = rows if is_linear(self) else jax.jacfwd(value_at)(flat)
+        with full_precision():
+            square = jnp.maximum(((slopes @ self.random_scaling) * slopes).sum(-1), 0)
+        half = jnp.where(self.averaged_steps < 2, jnp.inf, critical_value(level) * jnp.sqrt(square))
+        return Interval(value - half, value + half)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _extended, (type(self).__bases__[-1], _fields(self))
+
+
+def averaged_estimate(
+    inner: Estimate, means: Arrays, random_scaling: Array | None, averaged_steps: Array | None
+) -> AveragedEstimate:
+    own = {"random_scaling": random_scaling, "averaged_steps": averaged_steps}
+    return _extended(type(inner), _fields(with_arrays(inner, means)) | own)
+
+
+def learned_arrays(estimate: Estimate) -> Arrays:
+    """The arrays that it makes sense to average."""
+    arrays = named_leaves(estimate).items()
+    return {n: x for n, x in arrays if is_float(x) and n not in estimate._diagnostics}
+
+
+def read_by_value(estimate: Estimate) -> list[str]:
+    """The names of the arrays that the values depend on, which are those that intervals need."""
+    if is_linear(estimate):
+        return ["weights"]
+    arrays = learned_arrays(estimate)
+
+    def value(*given: Array) -> Array:
+        return with_arrays(estimate, dict(zip(arrays, given))).value(estimate.weights)
+
+    used = Program(value, *arrays.values()).used_slots()
+    return sorted(name for slot, name in enumerate(arrays) if slot in used)
+
+
+def with_arrays(estimate: Estimate, arrays: Mapping[str, Array]) -> Estimate:
+    return jax.tree.map_with_path(
+        lambda path, x: arrays.get(variable_name(path) or "", x), estimate
+    )
+
+
+def _fields(estimate: Estimate) -> dict[str, PyTree]:
+    return {each.name: getattr(estimate, each.name) for each in dataclasses.fields(estimate)}
+
+
+def _extended(kind: type[Estimate], fields: Mapping[str, PyTree]) -> AveragedEstimate:
+    # The learner's estimate may have a constructor of its own, so the fields are set directly.
+    estimate = object.__new__(_with_intervals(kind))
+    vars(estimate).update(fields)
+    return estimate
+
+
+@functools.cache
+def _with_intervals(kind: type[Estimate]) -> type[AveragedEstimate]:
+    """A subclass keeps the methods of the learner's estimate, such as `std`."""
+    if issubclass(kind, AveragedEstimate):
+        return kind
+    if kind is Estimate:
+        return AveragedEstimate
+    bases, members = (AveragedEstimate, kind), {"__module__": __name__}
+    return type(kind)(f"Averaged{kind.__name__}", bases, members)  # pyright: ignore
