@@ -62,6 +62,7 @@ from .learners.variance.quantile_td import QuantileTD as QuantileTD
 from .learners.variance.variance_lstd import VarianceLSTD as VarianceLSTD
 from .learners.variance.variance_td import VarianceTD as VarianceTD
 from .learners.wrappers.averaged import Averaged as Averaged
+from .learners.wrappers.horde import Horde as Horde
 from .mdp.finite import FiniteMDP as FiniteMDP
 from .problems.average_chains import AverageBoyanChain as AverageBoyanChain
 from .problems.average_chains import RandomRewardProcess as RandomRewardProcess
@@ -82,6 +83,7 @@ from .problems.put import AmericanPut as AmericanPut
 from .problems.put_holder import PutHolder as PutHolder
 from .problems.rooms import Rooms as Rooms
 from .problems.simulation.simulator import Simulator as Simulator
+from .problems.trace_conditioning import TraceConditioning as TraceConditioning
 from .problems.variance_chain import VarianceChain as VarianceChain
 from .results import plot as plot
 from .results.best import best as best

@@ -24,10 +24,14 @@ class BlockLearner(Learner[State]):
         fields = (x if is_sparse(x) else jnp.asarray(x) for x in transition)
         return self.step_block(state, jax.tree.map(lambda x: x[None], transition._make(fields)), 1)
 
+    @property
+    def _takes_blocks(self) -> bool:
+        return type(self).step is BlockLearner.step
+
 
 def takes_blocks(learner: object) -> TypeGuard[BlockLearner]:
     """Whether the engine may call `step_block`. It may not if a subclass has overridden `step`."""
-    return isinstance(learner, BlockLearner) and type(learner).step is BlockLearner.step
+    return isinstance(learner, BlockLearner) and learner._takes_blocks
 
 
 def block_traces(

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray, PyTree
 
+from tdjax.core import random
 from tdjax.core.checks import CONVERTERS_OF_ONE_VALUE
 from tdjax.core.errors import InputError
+from tdjax.core.horde_state import grown
 from tdjax.core.learner import Learner, State
-from tdjax.core.wrappers import has_method, inner_learners
-from tdjax.numerics.precision import cast, is_float, wider
+from tdjax.core.wrappers import has_method, inner_learners, is_learner
+from tdjax.numerics.precision import cast, float_dtype, is_float, wider
 from tdjax.numerics.varying import varying_axes
 from tdjax.system.memory import SURELY_FITS, check_room
 from tdjax.tracing.static import freeze, is_numeric
@@ -35,6 +37,12 @@ def check_learner(learner: object, source: str = "learner is") -> None:
         _refuse_several_values(learner)
     for inner in inner_learners(learner):
         check_learner(inner)
+
+
+def check_inner(wrapper: object, learner: object) -> None:
+    """For a wrapper's constructor, where a sweep may give the hyperparameters as whole columns."""
+    if not is_learner(learner):
+        check_learner(learner, f"{type(wrapper).__name__} was given")
 
 
 def _refuse_several_values(learner: object) -> None:
@@ -82,6 +90,18 @@ def initial_state(
     return init()
 
 
+def inner_state(
+    learner: Learner[State],
+    num_features: int,
+    weights: ArrayLike | None,
+    dtype: DTypeLike | None,
+    key: PRNGKeyArray | None,
+) -> State:
+    """`initial_state` for a wrapper's `init`, whose own arguments may have been left out."""
+    key = random.key_for(0, random.Use.LEARNER) if key is None else key
+    return initial_state(learner, num_features, dtype or float_dtype(weights), weights, key)
+
+
 def _parameters(function: Callable[..., object]) -> Collection[str]:
     """`inspect.signature` alone takes a noticeable share of a short run."""
     if not inspect.isfunction(function) or hasattr(function, "__wrapped__"):
@@ -95,6 +115,7 @@ def checked_step(learner: object, before: State, after: State) -> State:
 
     Floats are no wider than the widest in `before`, which is the precision of the run.
     """
+    before = before if before is after else grown(before, after)
     old, new = (jax.tree.flatten(freeze(state)) for state in (before, after))
     if old[1] != new[1] or list(map(np.shape, old[0])) != list(map(np.shape, new[0])):
         old, new = (jax.tree.map(np.shape, state) for state in (before, after))

@@ -30,7 +30,7 @@ class DataCheck(NamedTuple):
         """After one step, or a block of them."""
 
         def within(value: Array, most: float) -> Array:
-            return (value >= 0) & (value <= most)
+            return ((value >= 0) & (value <= most)).all()
 
         largest = float(jnp.finfo(self.features.dtype).max)
         in_range = within(jnp.abs(t.reward), largest) & within(jnp.asarray(t.rho), largest)
@@ -38,8 +38,7 @@ class DataCheck(NamedTuple):
         if hasattr(t, "target_prob"):
             in_range &= within(getattr(t, "target_prob"), 1)  # noqa: B009
         zeros = 0 * (jnp.asarray(t.features) + jnp.asarray(t.next_features))
-        if in_range.ndim:
-            zeros, in_range = zeros.sum(0), in_range.all()
+        zeros = zeros.sum(0) if zeros.ndim > 1 else zeros
         return DataCheck(self.features + zeros, self.in_range & in_range)
 
     def passed(self) -> bool:

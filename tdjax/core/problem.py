@@ -13,8 +13,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from tdjax.core.checks import check_count
+from tdjax.core.columns import WITH_COLUMNS
 from tdjax.core.contract import initial_state, refuse_varying
 from tdjax.core.errors import InputError, check_choice
+from tdjax.core.horde_estimate import HordeEstimate
 from tdjax.core.learner import Estimate, Learner, as_estimate, is_linear, values_of
 from tdjax.core.process import Prediction, Process, Step
 from tdjax.core.random import Seed, as_seed
@@ -171,6 +173,15 @@ class Problem(eqx.Module):
         return type(self).draw is not Problem.draw
 
     @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def _is_off_policy(self) -> bool:
+        """True if it evaluates another policy than the one that acts, with no ratios to show it."""
+        return False
+
+    @property
     def dtype(self) -> np.dtype:
         return float_dtype()
 
@@ -294,7 +305,8 @@ def checked_take(
         return after, items
     items = with_scalars_repeated(items, steps, problem.dtype)
     for field, value in items._asdict().items():
-        wanted = (steps, *np.shape(value)[1:] * (field not in ActionTransition._fields))
+        own = np.shape(value)[1 : 2 if field in ActionTransition._fields else None]
+        wanted = (steps, *own * (field in WITH_COLUMNS or field not in ActionTransition._fields))
         wanted += (problem.num_features,) * (field in ("features", "next_features"))
         if np.shape(value) != wanted:
             raise InputError(
@@ -307,7 +319,14 @@ def checked_take(
 def predictions_exceed_bound(
     estimate: Estimate, weights: Weights, features: Features, largest_value: Array
 ) -> Bool[Array, ""]:
-    """Whether predictions on `features` are NaN, or `BLOW_UP` times any true or initial value."""
+    """Whether predictions on `features` are NaN, or `BLOW_UP` times any true or initial value.
+
+    For a `Horde` there is an answer for each prediction, and the other arguments may have rows.
+    """
+    if isinstance(estimate, HordeEstimate):
+        rows = estimate._rows, weights, features, jnp.broadcast_to(largest_value, len(estimate))
+        axes = eqx.if_array(0), 0 if np.ndim(weights) == 2 else None, None, 0
+        return eqx.filter_vmap(predictions_exceed_bound, in_axes=axes)(*rows)
     if weights is not None:
         largest_value = jnp.maximum(largest_value, jnp.abs(features @ weights).max())
     if is_linear(estimate):

@@ -1,6 +1,7 @@
 """The one thing that the engine runs, and its simplest kind: prediction on a stream."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
@@ -33,6 +34,7 @@ class Step(NamedTuple):
         progress: whatever else the process tells its metrics, such as the returns so far.
         fault: a note of any bad value so far, which `Problem.check_fault` turns into an error.
         rewards: the size of the rewards so far, by which `Problem.blew_up` judges an estimate.
+        return_error: what the metric of that name reads, if the sweep has it.
     """
 
     taken: Count
@@ -43,6 +45,7 @@ class Step(NamedTuple):
     progress: PyTree = None
     fault: PyTree = None
     rewards: "RewardScale | None" = None
+    return_error: PyTree = None
 
     @property
     def number(self) -> Int[Array, ""]:
@@ -86,15 +89,17 @@ class Process(abc.ABC, Generic[State]):
 class RewardScale(NamedTuple):
     """The largest |r| so far and the sum of 1 − γ, which say how large a true value can be."""
 
-    largest: Float[Array, ""]
-    ending: Float[Array, ""]
+    largest: Float[Array, "*prediction"]
+    ending: Float[Array, "*prediction"]
 
-    @jax.jit  # JAX then traces it once, and not on every call.
-    def after(self, reward: ArrayLike, discount: ArrayLike) -> "RewardScale":
-        """After one step, or a block of them."""
+    @functools.partial(jax.jit, static_argnums=3)  # It is then traced once, and not on every call.
+    def after(
+        self, reward: ArrayLike, discount: ArrayLike, steps: tuple[int, ...] = ()
+    ) -> "RewardScale":
+        """After one step, or a block of them along the axes `steps`."""
         reward, discount = (like(each, self.largest) for each in (reward, discount))
-        largest = jnp.maximum(self.largest, jnp.abs(reward).max())
-        return RewardScale(largest, self.ending + (1 - discount).sum())
+        largest = jnp.maximum(self.largest, jnp.abs(reward).max(steps))
+        return RewardScale(largest, self.ending + (1 - discount).sum(steps))
 
     def largest_value(self, steps: Count) -> Float[Array, ""]:
         return (
@@ -147,7 +152,7 @@ class Prediction(Process[PredictionState]):
             before=state.learner_state,
             transition=transition,
             state=after.learner_state,
-            ends_episode=jnp.asarray(transition.last),
+            ends_episode=_for_all(jnp.asarray(transition.last)),
             rewards=after.rewards,
             fault=after.check,
         )
@@ -166,11 +171,19 @@ class Prediction(Process[PredictionState]):
         self, state: PredictionState, items: Transition, length: Int[Array, ""]
     ) -> PredictionState:
         assert takes_blocks(self.learner)
-        counts = jnp.arange(jnp.size(items.reward), dtype=jnp.int32) < length
+        counts = jnp.arange(jnp.shape(items.reward)[0], dtype=jnp.int32) < length
         block = blank_unless(counts, items)
+        discount = jnp.where(
+            counts.reshape(-1, *[1] * (jnp.ndim(block.discount) - 1)), block.discount, 1
+        )
         return PredictionState(
             learner_state=self.learner.step_block(state.learner_state, block, length),
             taken=state.taken.plus(length),
-            rewards=state.rewards.after(block.reward, jnp.where(counts, block.discount, 1)),
+            rewards=state.rewards.after(block.reward, discount, (0,)),
             check=state.check and state.check.after(block),
         )
+
+
+def _for_all(ends: Bool[Array, "*prediction"]) -> Bool[Array, ""]:
+    """Among many predictions, the stream's episode ends only where it does for every one."""
+    return ends.all() if ends.ndim else ends

@@ -115,6 +115,16 @@ def step_uniforms(
     return _to_unit(first, dtype), _to_unit(second, dtype)
 
 
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def step_uniform_rows(
+    words: Source, done: Count, steps: int, width: int, dtype: DTypeLike
+) -> Float[Array, "steps width"]:
+    """`width` uniforms for each of the steps that follow `done`. Each pair has its own source."""
+    sources = jnp.stack(step_bits(words, Count.of(0), (width + 1) // 2), 1)
+    pairs = jax.vmap(lambda own: step_uniforms(own, done, steps, dtype))(sources)
+    return jnp.stack(pairs, 1).reshape(-1, steps)[:width].T
+
+
 @functools.partial(jax.jit, static_argnums=2)
 def step_bits(words: Source, done: Count, steps: int) -> list[UInt32[Array, " steps"]]:
     counts = done.plus(jnp.arange(steps, dtype=jnp.uint32))

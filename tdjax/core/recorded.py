@@ -1,10 +1,14 @@
 """A stack of transitions, as a problem."""
 
+from typing import ClassVar
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
+from tdjax.core.columns import Groups, groups_in
 from tdjax.core.data_check import DataCheck, can_check_in_loop
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, Learner
@@ -19,27 +23,37 @@ from tdjax.core.problem import (
 from tdjax.core.process import Prediction
 from tdjax.core.random import Seed
 from tdjax.core.requirements import check_data
+from tdjax.core.sharing import told_of
 from tdjax.core.sparse import as_features, is_sparse
 from tdjax.core.transition import Transition, as_stack, is_transition
 from tdjax.tracing.tracers import is_traced
 
 
-def as_problem(data: object, check_later: bool = False) -> tuple[Problem, bool]:
+def as_problem(
+    data: object, check_later: bool = False, with_columns: bool = False
+) -> tuple[Problem, bool]:
     """A problem, and whether a run of it can still meet a bad value.
 
-    With `check_later`, the values in a stack are left for the loop to check, if it can.
+    Args:
+        check_later: whether the values in a stack are left for the loop to check, if it can.
+        with_columns: whether a stack may have an axis of predictions.
     """
     if isinstance(data, Problem):
         return data, True
     later = check_later and is_transition(data) and can_check_in_loop(data)  # pyright: ignore[reportArgumentType]
-    return Recorded(data, check_values=not later), later  # pyright: ignore[reportArgumentType]
+    return (RecordedColumns if with_columns else Recorded)(data, not later), later  # pyright: ignore[reportArgumentType]
+
+
+def stack_shape(stack: PyTree) -> tuple[int, int]:
+    """The numbers of seeds and steps in `Problem.recorded_steps`."""
+    return np.shape(jax.tree.leaves(stack)[0])[:2]  # pyright: ignore[reportReturnType]
 
 
 class Replay(Stream):
-    data: Transition
+    data: PyTree
     row: Int[Array, ""]
 
-    def take(self, cursor: Int[Array, ""], steps: int) -> tuple[Array, Transition]:
+    def take(self, cursor: Int[Array, ""], steps: int) -> tuple[Array, PyTree]:
         at = cursor + jnp.arange(steps, dtype=cursor.dtype)
         row = self.row.astype(cursor.dtype)
 
@@ -60,10 +74,11 @@ class Recorded(Problem):
     """
 
     data: Transition
+    _with_columns: ClassVar[bool] = False
 
     def __init__(self, data: Transition, check_values: bool = True) -> None:
-        data = as_stack(data, axes=(1, 2), check_values=check_values)
-        if np.ndim(data.reward) == 1:
+        data = as_stack(data, (1, 2), None, check_values, self._with_columns)
+        if np.ndim(data.last) == 1:
             data = jax.tree.map(lambda field: field[None], data)
         self.data = jax.tree.map(jnp.asarray, data)
 
@@ -98,7 +113,7 @@ class Recorded(Problem):
 
     def check_fault(self, fault: DataCheck | None) -> None:
         if fault and not fault.passed():
-            as_stack(self._as_given(self.data), axes=(1, 2))
+            as_stack(self._as_given(self.data), (1, 2), with_columns=self._with_columns)
 
     def check_length(self, seeds: np.ndarray, length: int, unit: str, draws: bool) -> None:
         rows, steps = self.shape[:2]
@@ -111,7 +126,8 @@ class Recorded(Problem):
                 f"seeds= and steps= to use all of it.{hint * bool(too_many_seeds and rows == 1)}"
             )
         if unit == "episode" and not is_traced((self, seeds)):
-            ends = np.asarray(self.data.last) | (np.asarray(self.data.discount) == 0)
+            terminates = np.asarray(self.data.discount).reshape(rows, steps, -1) == 0
+            ends = np.asarray(self.data.last) | terminates.all(-1)
             held = ends.sum(1)[seeds * (rows > 1)]
             if held.min() < length:
                 raise InputError(
@@ -127,10 +143,10 @@ class Recorded(Problem):
     ) -> Bool[Array, ""]:
         steps, row = self.shape[1], self._row(seed)
         reward, discount = (jnp.asarray(x)[row] for x in (self.data.reward, self.data.discount))
-        horizon = 1 / jnp.maximum(1 - discount.mean(), 1 / steps)
+        horizon = 1 / jnp.maximum(1 - discount.mean(0), 1 / steps)
         every = max(1, steps // SAMPLED_STATES)
         some = as_features(self.data.features, self.dtype)[row, ::every]
-        return predictions_exceed_bound(estimate, weights, some, jnp.abs(reward).max() * horizon)
+        return predictions_exceed_bound(estimate, weights, some, jnp.abs(reward).max(0) * horizon)
 
     def _row(self, seed: Seed) -> Int[Array, ""]:
         return jnp.asarray(seed if self.shape[0] > 1 else 0).astype(int)
@@ -138,3 +154,17 @@ class Recorded(Problem):
     def _as_given(self, stack: Transition) -> Transition:
         """Without the axis of seeds if there is one seed, so that a message names only the row."""
         return jax.tree.map(lambda x: np.asarray(x)[0] if len(x) == 1 else x, stack)
+
+
+class RecordedColumns(Recorded):
+    """Recorded steps for a learner of many predictions, with the `groups` that agree in them."""
+
+    groups: Groups = eqx.field(static=True)
+    _with_columns: ClassVar[bool] = True
+
+    def __init__(self, data: Transition, check_values: bool = True) -> None:
+        super().__init__(data, check_values)
+        self.groups = groups_in(self.data._asdict(), 2)
+
+    def make_process(self, learner: Learner, weights: Weights, seed: Seed) -> Prediction:
+        return super().make_process(told_of(learner, self.groups), weights, seed)

@@ -27,6 +27,7 @@ class Needs(NamedTuple):
         waits_for: what it learns nothing before, so that data without one is refused.
         needs_target_prob: true if its transitions must have `target_prob`.
         averages_rewards: true if its reward rate is the mean of the rewards that it is given.
+        predicts_many: true if its rewards, discounts and ratios may have an axis of predictions.
     """
 
     corrects_off_policy: bool | None = None
@@ -34,9 +35,10 @@ class Needs(NamedTuple):
     waits_for: Literal["an episode's end", "a termination"] | None = None
     needs_target_prob: bool | None = None
     averages_rewards: bool | None = None
+    predicts_many: bool | None = None
 
 
-_USUAL = Needs(True, "an off-policy learner such as LSTD", None, False, False)
+_USUAL = Needs(True, "an off-policy learner such as LSTD", None, False, False, False)
 
 
 class SparseForm(NamedTuple):
@@ -130,18 +132,19 @@ def check_data(learner: object, data: Transition, whole: bool = True) -> None:
 
     `whole` is false for a piece of a longer run, which need not contain an episode's end.
     """
-    check_ratios(learner, data.rho)
+    check_ratios(learner, data.rho, np.ndim(data.last))
     waiting, waits_for = _unusual(learner, "waits_for")
     if not waits_for or is_traced((data.discount, data.last)):
         return
-    discount, last = np.asarray(data.discount), np.asarray(data.last)
+    last = np.asarray(data.last)
+    discount = np.reshape(data.discount, (*last.shape, -1))
     if waits_for == "a termination":
         remedy = (
             f"That episode is cut off, so its return is unknown, and {type(waiting).__name__} "
             "does not bootstrap. Use VarianceLSTD."
         )
-        refuse_rows("last", last, last & (discount > 0), remedy)
-    if whole and not (last | (discount == 0)).any():
+        refuse_rows("last", last, last & (discount > 0).any(-1), remedy)
+    if whole and not (last.any() or (discount == 0).reshape(last.size, -1).any(0).all()):
         refuse_endless(waiting)
 
 
@@ -174,10 +177,10 @@ def refuse_greedy_target(learner: object) -> None:
         )
 
 
-def check_ratios(learner: object, rho: ArrayLike) -> None:
+def check_ratios(learner: object, rho: ArrayLike, leading: int = 2) -> None:
     if not is_traced(rho) and (remedy := _on_policy_remedy(learner)):
         rho = np.asarray(rho)
-        refuse_rows("rho", rho, np.abs(rho - 1) > RATIO_ROUNDING, remedy)
+        refuse_rows("rho", rho, np.abs(rho - 1) > RATIO_ROUNDING, remedy, leading)
 
 
 def refuse_off_policy(learner: object, cause: str) -> None:

@@ -5,8 +5,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
+from tdjax.core.columns import USE_A_HORDE, columns_in
 from tdjax.core.contract import checked_step
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Learner, State
@@ -33,6 +35,13 @@ def is_wide(features: PyTree) -> bool:
 
 def take_step(learner: Learner[State], state: State, transition: Transition) -> State:
     """`learner.step`, with `last` true at every end, and sparse features only if it takes them."""
+    columns = columns_in(transition._asdict(), 0).keys() - {"interest"}
+    if columns and not needs_of(learner).predicts_many:
+        name = next(each for each in transition._fields if each in columns)
+        raise InputError(
+            f"{type(learner).__name__} takes one {name} at each step, but {name} has a last axis "
+            f"of length {np.shape(getattr(transition, name))[-1]}. {USE_A_HORDE}"
+        )
     transition = with_ends_marked(transition)
     # Built-in problems always give π(a|s), and a learner may unpack the six usual fields.
     if type(transition) is ActionTransition and not needs_of(learner).needs_target_prob:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, PyTree
 
+from tdjax.core.columns import USE_A_HORDE, WITH_COLUMNS, full_shapes
 from tdjax.core.errors import InputError, shown
 from tdjax.core.sparse import Features, Sparse, dense, is_sparse
 from tdjax.numerics.precision import float_dtype, is_float
@@ -21,7 +22,8 @@ _VECTORS = ("features", "next_features")
 class Transition(NamedTuple):
     """One step, or a stack of steps along leading axes.
 
-    In a stack, a scalar field stands for every step. NumPy arrays are welcome.
+    In a stack, a scalar field stands for every step. NumPy arrays are welcome. For `td.Horde`,
+    the reward, discount and ratio may have one more axis, with a column for each prediction.
 
     Attributes:
         features: φ, the features of the state left: an array, or `Sparse`.
@@ -126,8 +128,11 @@ def blank_unless(counts: Bool[ArrayLike, " step"], stack: Transition) -> Transit
 
 
 def ends_episode(transition: Transition) -> Bool[Array, "*steps"]:
-    """True at a termination (γ = 0) and at a truncation (`last`)."""
-    return jnp.asarray(transition.last, bool) | (jnp.asarray(transition.discount) == 0)
+    """True at a termination (γ = 0) and at a truncation (`last`). It has the discount's columns."""
+    last, terminates = jnp.asarray(transition.last, bool), jnp.asarray(transition.discount) == 0
+    if terminates.ndim > last.ndim:
+        last = last.reshape(last.shape + (1,) * (terminates.ndim - last.ndim))
+    return last | terminates
 
 
 def with_ends_marked(transition: Transition) -> Transition:
@@ -164,10 +169,14 @@ def as_stack(
     axes: tuple[int, ...] = (1,),
     dtype: DTypeLike | None = None,
     check_values: bool = True,
+    with_columns: bool = False,
 ) -> Any:
     """Check a stack with one of the allowed numbers of leading `axes`, and fill in its scalars.
 
     Concrete data stays where it is, and its scalar fields become views rather than copies.
+
+    Args:
+        with_columns: whether the rewards, discounts and ratios may have an axis of predictions.
     """
     if not is_transition(data):
         if isinstance(data, type):
@@ -188,17 +197,25 @@ def as_stack(
     if is_sparse(fields["features"]) != is_sparse(fields["next_features"]):
         raise InputError("features and next_features must both be Sparse, or both be arrays.")
     dtype = dtype or float_dtype(data.reward if is_sparse(data.features) else data.features)
+    columns = full_shapes(fields, shape[:-1]) if with_columns else {}
     for name, value in fields.items():
         wanted = shape if name in _VECTORS else shape[:-1]
         if name not in ActionTransition._fields:
             wanted += value.shape[len(wanted) :]
-        if value.shape != wanted and (name in _VECTORS or value.shape != ()):
+        if name not in columns and value.shape != wanted and (name in _VECTORS or value.shape):
+            has_columns = name in WITH_COLUMNS and value.shape[:-1] == wanted
             raise InputError(
                 f"{name} has shape {value.shape}, but features has shape {shape}. Give {name} the "
                 f"shape {wanted}{'' if name in _VECTORS else ', or one number for every step'}."
+                + f" Its last axis is one too many. {USE_A_HORDE}"
+                * has_columns
             )
+    for name, full in columns.items():
+        fields[name] = fields[name].reshape(
+            (1,) * (len(full) - fields[name].ndim) + fields[name].shape
+        )
     if check_values:
-        _check_values(fields, dtype)
+        _check_values(fields, dtype, len(shape) - 1)
     for name, value in fields.items():
         if is_sparse(value):
             continue
@@ -208,13 +225,15 @@ def as_stack(
             refuse_rows(name, value, value.astype(kind) != value, remedy)
         # Inside `jit`, a cast on the device would hide a field's values from later checks.
         if isinstance(given := getattr(data, name), jax.Array) and (
-            name in _VECTORS or (given.ndim and given.dtype == kind and not given.weak_type)
+            name in _VECTORS
+            or (given.ndim == value.ndim > 0 and given.dtype == kind and not given.weak_type)
         ):
             value = given  # Already on the device.
         library = jnp if is_traced(value) else np
         with np.errstate(over="ignore"):
             value = value.astype(kind, copy=False)
-        fields[name] = value if value.ndim else library.broadcast_to(value, shape[:-1])
+        full = columns.get(name) or value.shape or shape[:-1]
+        fields[name] = value if value.shape == full else library.broadcast_to(value, full)
     return _like(data, fields)
 
 
@@ -235,7 +254,7 @@ def _as_array(name: str, value: Any) -> Any:
         raise InputError(f"{name} must be a rectangular array of numbers.") from None
 
 
-def _check_values(fields: dict[str, Any], dtype: DTypeLike) -> None:
+def _check_values(fields: dict[str, Any], dtype: DTypeLike, leading: int) -> None:
     known = {name: value for name, value in fields.items() if not is_traced(value)}
     largest = np.finfo(np.dtype(dtype)).max
     for name, value in known.items():
@@ -248,8 +267,9 @@ def _check_values(fields: dict[str, Any], dtype: DTypeLike) -> None:
             remedy = "Remove or fill in that row; every value must be finite."
             bad = ~(np.abs(value) <= largest)
         if name == "next_features":  # Padding after a termination may hold anything.
-            bad &= (known.get("discount", np.zeros(())) != 0)[..., None]
-        refuse_rows(name, value, bad, remedy)
+            goes_on = known.get("discount", np.zeros(())) != 0
+            bad &= (goes_on.any(-1) if goes_on.ndim > leading else goes_on)[..., None]
+        refuse_rows(name, value, bad, remedy, leading)
     limits = {
         "discount": (1, "A discount lies in [0, 1]."),
         "target_prob": (1, "A probability lies in [0, 1]."),
@@ -258,7 +278,8 @@ def _check_values(fields: dict[str, Any], dtype: DTypeLike) -> None:
     }
     for name, (most, remedy) in limits.items():
         if name in known and not 0 <= known[name].min() <= known[name].max() <= most:
-            refuse_rows(name, known[name], (known[name] < 0) | (known[name] > most), remedy)
+            bad = (known[name] < 0) | (known[name] > most)
+            refuse_rows(name, known[name], bad, remedy, leading)
     if "last" in known and (last := known["last"]).dtype != bool:
         refuse_rows("last", last, (last != 0) & (last != 1), "Use True or False.")
 
@@ -271,12 +292,17 @@ def _surely_finite(values: np.ndarray, largest: Any) -> bool:
         return bool(-largest <= values.min() and values.max() <= largest)
 
 
-def refuse_rows(name: str, values: np.ndarray, bad: np.ndarray, remedy: str) -> None:
-    """Raise for the first bad entry of a Transition's field, saying where it is."""
+def refuse_rows(
+    name: str, values: np.ndarray, bad: np.ndarray, remedy: str, leading: int = 2
+) -> None:
+    """Raise for the first bad entry of a Transition's field, saying where it is.
+
+    An axis after the `leading` ones holds columns.
+    """
     if not bad.any():
         return
     index = np.unravel_index(np.argmax(bad), bad.shape)
-    labels = ["seed", "row", "column"] if name in _VECTORS else ["seed", "row"]
+    labels = ["seed", "row", *["column"] * (name in _VECTORS or len(index) > leading)]
     place = ", ".join(f"{label} {i}" for label, i in zip(labels[len(labels) - len(index) :], index))
     if name not in ActionTransition._fields and len(index) > 1:
         place = f"index {tuple(map(int, index))}"

@@ -13,14 +13,17 @@ from jaxtyping import ArrayLike, Float, PyTree
 from tdjax.core import random
 from tdjax.core.blocks import takes_blocks
 from tdjax.core.checks import check_count
+from tdjax.core.columns import groups_in
 from tdjax.core.contract import check_learner, checked_step, initial_state
 from tdjax.core.data_check import DataCheck, can_check_in_loop
 from tdjax.core.errors import InputError, TdjaxWarning
+from tdjax.core.horde_estimate import HordeEstimate
 from tdjax.core.learner import Estimate, Learner, State
 from tdjax.core.problem import Problem, Weights
 from tdjax.core.process import Prediction, Step
 from tdjax.core.random import Seed
-from tdjax.core.requirements import check_data
+from tdjax.core.requirements import check_data, needs_of
+from tdjax.core.sharing import told_of
 from tdjax.core.stepping import is_wide
 from tdjax.core.transition import Transition, as_stack
 from tdjax.engine.divergence import where_diverged
@@ -149,14 +152,17 @@ def _run(
     check_learner(learner)
     if state is not None and weights is not None:
         raise InputError("Give state= to continue a run or weights= to start one, not both.")
-    if isinstance(state, Estimate):
+    if isinstance(state, Estimate | HordeEstimate):
         raise InputError(
             "An estimate cannot be continued. Keep the state that td.run returns, or start anew "
             "from weights=estimate.weights."
         )
     floats = [leaf for leaf in jax.tree.leaves(state) if is_float(leaf)]
-    checked = functools.partial(as_stack, data, dtype=float_dtype(floats[0]) if floats else None)
+    has_columns = bool(needs_of(learner).predicts_many)
+    precision = float_dtype(floats[0]) if floats else None
+    checked = functools.partial(as_stack, data, dtype=precision, with_columns=has_columns)
     stack = checked(check_values=False)
+    learner = told_of(learner, groups_in(stack._asdict(), 1)) if has_columns else learner
     tracing = is_tracing(learner, data, state, weights, seed)
     is_stepwise = not (tracing or is_debugging() or takes_blocks(learner))
     if not (checks_in_loop := is_stepwise and can_check_in_loop(data)):

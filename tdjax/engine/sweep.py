@@ -62,14 +62,15 @@ def sweep(
             episodes too.
         episode_limit: a run stops, and is marked `unfinished`, if an episode reaches this many
             steps without ending.
-        metric: one of the problem's names ("rms" by default), or a function of
-            (estimate, problem) that returns one number. A third parameter is given the step, as
-            in `td.record`. With a list or dict of metrics, each gets a variable of its name, and
-            the first decides which setting is best.
+        metric: one of the problem's names ("rms" by default); "return_error", for any on-policy
+            data; or a function of (estimate, problem) that returns one number. A third parameter
+            is given the step, as in `td.record`. With a list or dict of metrics, each gets a
+            variable of its name, and the first decides which setting is best.
         goal: whether a function's score is best at its "min" (the default) or its "max", or a
             dict of those by the metric's name. A named metric knows its own goal.
         window: the steps that the error is averaged over: the last share of the run (0.1 is its
-            last tenth, 1 all of it), or (first, last). By default, the final step alone.
+            last tenth, 1 all of it), or (first, last). By default it is the final step alone, or
+            the whole run if a metric is "return_error".
         curve: steps at which to keep the error too: a list, or "log" or "linear" spacing.
         points: how many steps "log" and "linear" ask for.
         binned: whether each point of a curve or a record is the mean since the point before.
@@ -85,7 +86,8 @@ def sweep(
         `weights` and the estimate's other arrays; and `curve` and the records over `step` or
         `episode`, if asked for. A diverged run's error is ∞, or −∞ if the goal is "max". The
         attributes `path` and `fallback` say which path ran, and why it was slower than it could be.
-        `unbatched` names the keys whose values had to be run one at a time.
+        `unbatched` names the keys whose values had to be run one at a time. With a `Horde`,
+        the variables also have the dimension `prediction`.
 
     >>> import tdjax as td
     >>> result = td.sweep(td.LSTD, {"lam": [0, 0.9]}, td.Garnet(30, 2, 2, 8), seeds=5, steps=2000)

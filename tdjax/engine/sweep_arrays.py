@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from tdjax.core.contract import refuse_varying
 from tdjax.core.learner import Learner
+from tdjax.core.recorded import stack_shape
 from tdjax.engine.drivers.pure import run_pure
 from tdjax.engine.program.batch import SEED
 from tdjax.engine.program.run_program import Method
@@ -96,7 +97,7 @@ def _whole_stack(part: TracedSweep) -> PyTree:
     spec, stack = part.spec, part.problem.recorded_steps
     if not stack or is_traced(spec.seeds) or spec.scoring.by_episodes:
         return None
-    rows, steps = np.shape(stack.reward)
+    rows, steps = stack_shape(stack)
     if steps != spec.scoring.length:
         return None
     if rows == 1:

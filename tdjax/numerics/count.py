@@ -21,6 +21,13 @@ class Count(NamedTuple):
         low = self.low + jnp.uint32(steps)
         return Count(self.high + (low < self.low).astype(jnp.uint32), low)
 
+    def until(self, later: "Count") -> Int[Array, ""]:
+        """The steps from this count to a later one, held between 0 and 2³¹ − 1."""
+        high = later.high - self.high - (later.low < self.low).astype(jnp.uint32)
+        most = jnp.uint32(2**31 - 1)
+        steps = jnp.where(high == 0, jnp.minimum(later.low - self.low, most), most)
+        return jnp.where(high > most, 0, steps).astype(jnp.int32)
+
     def as_float(self, dtype: DTypeLike) -> Float[Array, ""]:
         return self.high.astype(dtype) * 2.0**32 + self.low.astype(dtype)
 

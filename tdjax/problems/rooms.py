@@ -1,30 +1,31 @@
 """The Rooms tasks of Ghiassian & Sutton (2021): eight predictions learned from one stream."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from tdjax.core.checks import check_count, check_flag
+from tdjax.core.contract import initial_state
 from tdjax.core.errors import InputError
+from tdjax.core.horde_estimate import own_kind
+from tdjax.core.horde_state import HordeState
 from tdjax.core.learner import Estimate, Learner, is_linear, values_of
 from tdjax.core.problem import BLOW_UP, FinishedRun, Metric, Problem, Stream, Weights, exceeds_bound
 from tdjax.core.process import Process, Step
 from tdjax.core.random import Seed
 from tdjax.core.requirements import refuse_off_policy
 from tdjax.core.transition import ActionTransition
-from tdjax.engine.primitive.plain import row
+from tdjax.learners.wrappers.horde import Horde
 from tdjax.mdp.finite import FiniteMDP
 from tdjax.mdp.walk import Cursor, Walk
 from tdjax.numerics.count import Count
 from tdjax.problems.four_rooms import DISCOUNT, behavior, by_successor, grid
-from tdjax.tracing.static import freeze, thaw
 
 PREDICTIONS = 8
 
@@ -67,9 +68,9 @@ class Rooms(Problem):
     """A random walk through four rooms, from which eight off-policy predictions are learned.
 
     Each room has two predictions: the discounted reward of 1 for reaching each of its hallways by
-    shortest paths, with γ = 0.9. Each prediction has its own copy of the learner's state, so the
-    estimate's `weights` have the shape (8, 12). A copy takes only the steps that start where its
-    prediction is active, and a schedule of step sizes counts only those.
+    shortest paths, with γ = 0.9. The learner runs as a `td.Horde`, so the estimate's `weights`
+    have the shape (8, 12). A prediction takes only the steps that start where it is active,
+    and a schedule of step sizes counts only those.
 
     Attributes:
         high_variance: whether the behaviour takes one move with probability 0.97 in four of the
@@ -121,7 +122,9 @@ class Rooms(Problem):
         return _RoomsWalk(self, seed)
 
     def make_process(self, learner: Learner, weights: Weights, seed: Seed) -> Process:
-        return _ManyPredictions(super().make_process(learner, weights, seed))
+        horde = learner if isinstance(learner, Horde) else Horde(learner)
+        first = functools.partial(initial_state, horde, self.num_features, self.dtype, weights)
+        return _TwoAtATime(horde, first)
 
     def blew_up(
         self, estimate: Estimate, weights: Weights, seed: Seed, run: FinishedRun | None = None
@@ -135,33 +138,30 @@ class Rooms(Problem):
         return jnp.abs(estimate.weights).max() > BLOW_UP * largest
 
 
-class _ManyPredictions(Process[tuple[PyTree, Count]]):
-    """A copy of one prediction's state for each of the eight, and the number of steps taken."""
+class _TwoAtATime(Process[tuple[HordeState, Count]]):
+    """A `Horde` of the eight predictions, and the number of steps taken."""
 
-    def __init__(self, one: Process) -> None:
-        self._one = one
+    def __init__(self, horde: Horde, first_state: Callable[[PRNGKeyArray], HordeState]) -> None:
+        self._horde, self._first_state = horde, first_state
 
-    def init(self, key: PRNGKeyArray) -> tuple[PyTree, Count]:
-        first = freeze(self._one.init(key))
-        copies = jax.tree.map(lambda x: lax.broadcast(jnp.asarray(x), [PREDICTIONS]), first)
-        return thaw(copies), Count.of(0)
+    def init(self, key: PRNGKeyArray) -> tuple[HordeState, Count]:
+        first = self._first_state(key)._for_groups((0,) * PREDICTIONS)
+        return HordeState._separate(first._rows()), Count.of(0)
 
     def step(
-        self, state: tuple[PyTree, Count], item: RoomsStep
-    ) -> tuple[tuple[PyTree, Count], Step]:
-        copies, taken = freeze(state[0]), state[1].plus(1)
+        self, state: tuple[HordeState, Count], item: RoomsStep
+    ) -> tuple[tuple[HordeState, Count], Step]:
+        before, after, taken = state[0], state[0], state[1].plus(1)
         # The other six predictions have nothing to learn from this step, and their traces were
         # cleared when their last episodes ended.
         for prediction, transition in zip(*item):
-            own = self._one.step(thaw(_row(copies, prediction)), transition)[0]
-            copies = _with_row(copies, prediction, freeze(own))
-        copies = thaw(copies)
+            after = self._horde._step_one(after, prediction, transition)
         both = jax.tree.map(lambda *each: jnp.stack(each), *item.transitions)
-        step = Step(taken, state[0].learner_state, both, copies.learner_state, None)
-        return (copies, taken), step
+        return (after, taken), Step(taken, before._rows(), both, after._rows(), None)
 
-    def read(self, state: tuple[PyTree, Count]) -> Estimate:
-        return eqx.filter_vmap(self._one.read)(state[0])
+    def read(self, state: tuple[HordeState, Count]) -> Estimate:
+        # The metrics of Rooms are given a batch of the learner's own estimates.
+        return own_kind(self._horde.estimate(state[0]))
 
 
 class _RoomsWalk(Stream):
@@ -208,15 +208,6 @@ class _RoomsWalk(Stream):
         # Every state has exactly two active predictions.
         first, second = map(view, np.nonzero(tables.active.T)[1].reshape(-1, 2).T)
         return cursor, RoomsStep((first[0], second[0]), (first[1], second[1]))
-
-
-def _row(state: PyTree, index: Int[Array, ""]) -> PyTree:
-    return jax.tree.map(lambda rows: row(rows, index), state)
-
-
-def _with_row(state: PyTree, index: Int[Array, ""], new: PyTree) -> PyTree:
-    update = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-    return jax.tree.map(lambda rows, own: update(rows.astype(own.dtype), own, index, 0), state, new)
 
 
 def _stationary(high_variance: bool) -> Float[np.ndarray, " state"]:

@@ -58,6 +58,24 @@ def measures_of(sweep: xr.Dataset) -> list[Measure]:
     return [first, *(Measure(name, name, goal) for name, goal in others if name in sweep.data_vars)]
 
 
+def has_predictions(sweep: xr.Dataset) -> bool:
+    """Whether "prediction" is the axis of a `Horde`. In another sweep it may be a key of the grid."""
+    return "predictions" in sweep.attrs and "prediction" in sweep.dims
+
+
+def mean_over_predictions(sweep: xr.Dataset) -> xr.Dataset:
+    """A `Horde`'s run has the mean score of its predictions, and has diverged if any of them has."""
+    if not has_predictions(sweep):
+        return sweep
+    named = listed_attribute(sweep, "metrics")
+    names = {measures_of(sweep)[0].variable, "curve", *named, *(f"{x}_curve" for x in named)}
+    scores = [name for name in names - {*records_of(sweep)} if name in sweep.data_vars]
+    means = {x: sweep[x].mean("prediction") for x in scores if "prediction" in sweep[x].dims}
+    if "prediction" in sweep["diverged"].dims:
+        means["diverged"] = (sweep["diverged"] > 0).any("prediction")
+    return sweep.assign(means)
+
+
 def has_scores(sweep: xr.Dataset) -> bool:
     """Without a metric there are none, even if a record has the name that they would have."""
     variable = measures_of(sweep)[0].variable

@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from tdjax.core.errors import InputError
 from tdjax.results.dataset import Result, as_dataset
+from tdjax.results.hordes import arranged_as_saved
 from tdjax.results.migrations import migrate
 from tdjax.results.netcdf import from_netcdf
 from tdjax.results.rebuild import rebuild_estimate
@@ -62,7 +63,8 @@ def load(path: "str | os.PathLike[str] | Result", *, like: PyTree = None) -> Any
                 f"{path} holds a learner's state or estimate. Pass "
                 "like=learner.init(num_features), or an estimate of the same learner."
             )
-        return restore({each.attrs["path"]: each.values for each in tree.data_vars.values()}, like)
+        arrays = {each.attrs["path"]: each.values for each in tree.data_vars.values()}
+        return restore(*arranged_as_saved(arrays, like))
     if tree.attrs.get("kind") == "predictor":
         from tdjax.results.predictor import Predictor
 

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from tdjax.core.errors import InputError, warn_of
+from tdjax.core.horde_estimate import HordeEstimate
 from tdjax.numerics.keys import is_key, plain_data
-from tdjax.results.dataset import records_of
+from tdjax.results.dataset import has_predictions, records_of
 from tdjax.system.states import named_leaves, variable_name
 
 if TYPE_CHECKING:
@@ -21,8 +22,10 @@ _REMEDY = "Give like= an estimate of this run's learner, such as learner.estimat
 def rebuild_estimate(result: "xr.Dataset", like: PyTree) -> PyTree:
     """`like`, with each of its arrays replaced by the run's variable of that name."""
     run = _one_run(result)
+    if isinstance(like, HordeEstimate) and has_predictions(run):
+        like = like._with_length(run.sizes["prediction"])
     arrays = {str(name): x.values for name, x in run.drop_vars(records_of(run)).data_vars.items()}
-    wanted, diverged = named_leaves(like), bool(run["diverged"] > 0)
+    wanted, diverged = named_leaves(like), bool((run["diverged"] > 0).any())
     if not wanted:
         raise InputError(f"like={like!r:.60} holds no arrays. {_REMEDY}")
 
@@ -62,7 +65,9 @@ def _one_run(result: "xr.Dataset") -> "xr.Dataset":
             "This is not a run of td.sweep, as it has no variable 'diverged'. Select a run from "
             "the whole result, and keep its variables."
         )
-    sizes = result["diverged"].sizes
+    sizes = dict(result["diverged"].sizes)
+    if has_predictions(result):
+        sizes.pop("prediction", None)
     if several := [f"{size} values of {name}" for name, size in sizes.items() if size != 1]:
         raise InputError(
             f"An estimate comes from one run, but this result has {' and '.join(several)}. Select "

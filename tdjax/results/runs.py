@@ -23,6 +23,7 @@ from tdjax.results.dataset import (
     has_scores,
     listed_attribute,
     listed_keys,
+    mean_over_predictions,
     measures_of,
     records_of,
 )
@@ -192,7 +193,7 @@ class Runs:
 def read_runs(result: Result, choose_on: int | None = None, metric: str | None = None) -> Runs:
     """The runs of a sweep. `choose_on=None` keeps the split of seeds that a study recorded."""
     sweep = as_dataset(result)
-    measure = _measure(sweep, metric)
+    sweep, measure = mean_over_predictions(sweep), _measure(sweep, metric)
     check_no_repeats(sweep, measure.variable)
     if choose_on is not None:
         sweep = choosing_on(sweep, choose_on)

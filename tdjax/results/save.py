@@ -87,6 +87,7 @@ def _labelled(result: object) -> "xr.Dataset | xr.DataTree":
 def _state_dataset(state: object) -> "xr.Dataset":
     import xarray as xr
 
+    from tdjax.results.hordes import arrangements
     from tdjax.system.states import is_state, named_arrays
 
     if is_traced(state):
@@ -98,7 +99,7 @@ def _state_dataset(state: object) -> "xr.Dataset":
             f"save takes a result, or a state made of arrays, not this {type(state).__name__}. "
             "Save results and states in files of their own, and a table with its own to_csv."
         )
-    arrays = named_arrays(state)
+    arrays = named_arrays(state) | arrangements(state)
     parts = {
         f"part{i}": ([f"part{i}_{axis}" for axis in range(array.ndim)], array, {"path": name})
         for i, (name, array) in enumerate(arrays.items())

@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from tdjax.core.errors import InputError
+from tdjax.core.horde_estimate import HordeEstimate
+from tdjax.core.horde_state import HordeState, is_horde_state
 from tdjax.core.learner import Estimate, Learner
 from tdjax.core.requirements import SparseForm, sparse_form_of
 from tdjax.core.transition import Transition
@@ -78,14 +80,22 @@ def own_states(tree: PyTree) -> PyTree:
     def own(part: PyTree) -> PyTree:
         if isinstance(part, QuickEstimate):
             return Estimate(part.weights)
+        if isinstance(part, HordeEstimate):
+            return HordeEstimate(own_states(part._rows))
+        if is_horde_state(part):
+            inside = jax.tree.leaves(part.inner, is_shortcut_state)
+            return part._mapped(own_states) if any(map(is_shortcut_state, inside)) else part
         return part._kept.own() if is_shortcut_state(part) else part
 
-    return jax.tree.map(own, tree, is_leaf=lambda x: isinstance(x, ShortcutState | QuickEstimate))
+    kinds = ShortcutState | QuickEstimate | HordeState | HordeEstimate
+    return jax.tree.map(own, tree, is_leaf=lambda part: isinstance(part, kinds))
 
 
 def estimate_of(read: Callable[[PyTree], Estimate], state: PyTree) -> Estimate:
     """What a learner reads from its own state, given one that may hold `ShortcutState`s."""
-    parts, structure = jax.tree.flatten(state, is_shortcut_state)
+    if is_horde_state(state):  # A `Horde` calls this for each prediction.
+        return read(state)
+    parts, structure = jax.tree.flatten(state, lambda x: is_shortcut_state(x) or is_horde_state(x))
     own = list(map(own_states, parts))
     estimate = read(structure.unflatten(own))
     for part, inner in zip(parts, own):

@@ -4,6 +4,7 @@ A learner with a sparse form is wrapped in the shortcut. A wrapper keeps its inn
 the shortcut goes around the inner one, if the wrapper's step then touches no whole vector.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,9 +15,12 @@ import numpy as np
 from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray, PyTree
 
 from tdjax.codegen.flatten import flatten
+from tdjax.core.columns import Groups, columns_in, count_predictions
 from tdjax.core.contract import checked_step, initial_state
+from tdjax.core.horde_state import is_horde_state
 from tdjax.core.learner import Estimate, Learner
 from tdjax.core.requirements import sparse_form_of
+from tdjax.core.sharing import told_of
 from tdjax.core.stepping import Listener, is_wide, take_step
 from tdjax.core.transition import Transition
 from tdjax.core.wrappers import StandIn, inner_learners, with_inner_learners
@@ -69,12 +73,21 @@ class WithShortcuts(StandIn):
     ) -> PyTree:
         return self.continuing(initial_state(self.learner, num_features, dtype, weights, key))
 
+    def _told_of(self, groups: Groups) -> "WithShortcuts":
+        return WithShortcuts(self.learner, told_of(self.quick, groups), self.like)
+
     def continuing(self, own: PyTree) -> PyTree:
         def held(like: PyTree, part: PyTree) -> PyTree:
+            if is_horde_state(like):
+                return part._mapped(functools.partial(all_held, like.inner))
             return ShortcutState(like._kept.holding(part)) if is_shortcut_state(like) else part
 
-        own = checked_step(self.learner, own, own)
-        return jax.tree.map(held, self.like(), own, is_leaf=is_shortcut_state)
+        def all_held(like: PyTree, own: PyTree) -> PyTree:
+            return jax.tree.map(
+                held, like, own, is_leaf=lambda x: is_shortcut_state(x) or is_horde_state(x)
+            )
+
+        return all_held(self.like(), checked_step(self.learner, own, own))
 
     def step(self, state: PyTree, transition: Transition) -> PyTree:
         return self.quick.step(state, transition)
@@ -150,7 +163,8 @@ def _try(kind: type[Shortcut], learner: Learner, transition: Transition) -> Choi
     try:
         like = types_of_state()
         trial = jax.make_jaxpr(step)(freeze(learner, eqx.is_array), like, transition)
-        if flatten(trial).largest_operation() < size:
+        predictions = count_predictions(columns_in(transition._asdict(), 0))
+        if flatten(trial).largest_operation() < size * predictions:
             return Choice(applied)
     except Exception:
         return lost("it does more with its inner learner's state than to pass it on")

@@ -11,7 +11,7 @@ from tdjax.engine.trace.traced_sweep import TracedSweep
 
 def doubts_about(results: Results, parts: Sequence[TracedSweep]) -> list[str]:
     """A diverged run is flagged already, so only the others count."""
-    sound = ~results["diverged"]
+    sound = ~results["diverged"].reshape(*results["diverged"].shape[:2], -1).any(-1)
     arrays = {name: values if sound.all() else values[sound] for name, values in results.items()}
     one_of_each_class = {type(part.learned): part for part in parts}.values()
     found = [

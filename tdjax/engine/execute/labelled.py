@@ -33,10 +33,14 @@ def run_labelled(prepared: PreparedSweep, tick: Tick, store: CheckpointStore) ->
     if "weights" in results and results["weights"].ndim > 2:  # A learner may have its own features.
         features = results["weights"].shape[-1]
 
+    predictions = max(part.predictions for part in prepared.parts)
+
     def variable(name: str, values: np.ndarray) -> tuple[list[str], np.ndarray]:
         over_time = [scoring.unit] * (name in curves or name in records)
         rest = values.shape[2 + len(over_time) :]
         own = [f"{name}_{axis}" for axis in range(len(rest))]
+        if predictions and rest[:1] == (predictions,):
+            own[0] = "prediction"
         if (name.endswith("weights") or name in records) and rest[-1:] == (features,):
             own[-1] = "feature"
         dimensions = [*grid.dimensions, "seed", *over_time, *own]
@@ -48,12 +52,15 @@ def run_labelled(prepared: PreparedSweep, tick: Tick, store: CheckpointStore) ->
     if grid.dimensions != tuple(grid.keys):
         coordinates["setting"] = np.arange(grid.shape[0])
     coordinates["seed"] = spec.seeds.astype(np.int64)
+    if predictions:
+        coordinates["prediction"] = np.arange(predictions)
     if "curve" in results or records:
         coordinates[scoring.unit] = scoring.curve
     variables = {name: variable(name, values) for name, values in results.items()}
     with full_precision():
         attributes = _attributes(first) | notes | result_digests(prepared.parts)
     if_any = {"records": records, "binned": scoring.binned, "warnings": doubts}
+    if_any["predictions"] = predictions
     attributes |= {name: value for name, value in if_any.items() if value}
     result = xr.Dataset(variables, coordinates, attributes)
     for part in prepared.parts:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from tdjax.core.recorded import stack_shape
 from tdjax.engine.drivers.host import HostDriver
 from tdjax.engine.drivers.plan import Plan, Task, choose_method, make_plan, tasks_of
 from tdjax.engine.execute.checkpoint import CheckpointStore, Identity
@@ -85,7 +86,7 @@ class PreparedSweep:
         scoring, key, stack = self.spec.scoring, part.key, part.problem.recorded_steps
         setup, program = cached(("run program", *key), part.run_program)
         method = _method(part, program)
-        is_small = stack and np.size(stack.reward) < 2**31
+        is_small = stack and math.prod(stack_shape(stack)) < 2**31
         in_place = bool(is_small) and method.steps == "generated" and not scoring.by_episodes
         devices = len(local_devices()) if method.steps == "plain" else 1
         steps = scoring.length * (_STEPS_IN_AN_EPISODE if scoring.by_episodes else 1)
@@ -150,7 +151,7 @@ def _method(part: TracedSweep, program: RunProgram) -> Method:
         return Method("plain", program.can_score_apart, reason * (spec.path != "plain"))
     is_wide = not process.has_sparse_features and problem.num_features >= FEWEST_FOR_PRODUCTS
     method = choose_method(program, spec.scoring, BLOCK * (process.takes_blocks and is_wide))
-    task = "data" if part.problem.recorded_steps else type(part.problem).__name__
+    task = "data" if part.problem.recorded_steps else part.problem._name
     sentence = (
         f"The fast path cannot take {part.learner_name} on this {task}, because {method.fallback}."
     )

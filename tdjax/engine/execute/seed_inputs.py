@@ -65,7 +65,7 @@ class InputMaker:
         def build() -> jax.stages.Compiled:
             # One seed at a time, so that one compiled program serves any number of them.
             compiled = quick_jit(self._setup.function_for(outputs)).lower(*given).compile()
-            subject = f"Setting up this {type(problem).__name__}"
+            subject = f"Setting up this {problem._name}"
             check_room(subject, bytes_needed(compiled), SMALLER_PROBLEM)
             return compiled
 

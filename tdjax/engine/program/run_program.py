@@ -202,7 +202,7 @@ class RunProgram:
 
     def _check_readable(self, process: TracedProcess) -> None:
         if self.counts_episodes and process.stepping.result[1].ends_episode is None:
-            name = type(self.constants.instance.problem).__name__
+            name = self.constants.instance.problem._name
             raise InputError(f"{name} does not say where its episodes end. Count steps= instead.")
         at_points = self._reading.select(lambda each: (each.curve, each.records))
         if self._scores_start and self._carry.needs_a_step(at_points):

@@ -13,11 +13,12 @@ from jaxtyping import Array, Float, PyTree, UInt32
 from tdjax.core import random
 from tdjax.core.contract import checked_step
 from tdjax.core.errors import InputError
+from tdjax.core.horde_state import grown, horde_states_in
 from tdjax.core.learner import Learner
 from tdjax.core.problem import Problem, Stream, checked_take
 from tdjax.core.process import Process, Step
 from tdjax.numerics.count import Count
-from tdjax.numerics.precision import dtypes_of, in_dtypes_of, wider
+from tdjax.numerics.precision import in_dtypes_of, wider
 from tdjax.numerics.varying import varying_alike
 from tdjax.shortcuts.choice import Allowed, Choice, choose_shortcuts
 from tdjax.tracing.program import Program
@@ -98,11 +99,12 @@ class TracedProcess:
         self._make_learner, self.item = make_learner, item
         self.shortcuts = Choice()
         self._given, self._widest = (setting, instance), None
-        while True:  # It is traced again if a step widens the state, as from False to 2.
+        # It is traced again if a step widens the state, as from False to 2, or to many predictions.
+        while True:
             self.starting = Program(functools.partial(self._start, allowed), *self._given)
             self.stepping = Program(self._step, *self._given, self.starting.result, item)
             self._widest = self.stepping.result[0]
-            if dtypes_of(self._widest) == dtypes_of(self.starting.result):
+            if _form(self._widest) == _form(self.starting.result):
                 break
 
     def process(self, setting: PyTree, instance: ProblemInstance) -> Process:
@@ -131,6 +133,7 @@ class TracedProcess:
             self.shortcuts = choose_shortcuts(learner, sparse, allowed)
         process = self._process_of(learner, instance)
         state = process.init(random.key_for(instance.seed, random.Use.LEARNER))
+        state = state if self._widest is None else grown(state, thaw(self._widest))
         # Under `shard_map`, a state differs between the devices if any input does.
         state = varying_alike(freeze(checked_step(learner, state, state)), instance)
         return state if self._widest is None else in_dtypes_of(state, self._widest)
@@ -147,3 +150,9 @@ class TracedProcess:
             )
         after = checked_step(process, thaw(state), after)
         return varying_alike(freeze((after, step)), instance)
+
+
+def _form(state: PyTree) -> object:
+    """A `Horde` notes in its state's structure what its arrays vary over."""
+    hordes = [(each._groups, each._axes) for each in horde_states_in(state)]
+    return hordes, [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(state)]

@@ -12,10 +12,12 @@ from tdjax.core.errors import InputError, check_choice
 from tdjax.core.learner import Learner
 from tdjax.core.problem import Problem
 from tdjax.core.random import check_seed, refuse_keys
-from tdjax.core.recorded import as_problem
+from tdjax.core.recorded import as_problem, stack_shape
+from tdjax.core.requirements import needs_of
 from tdjax.core.transition import Transition
 from tdjax.engine.program.records import Recorder, check_recorder
 from tdjax.engine.program.scoring import Curve, Scoring, Window, read_scoring
+from tdjax.engine.return_error.problem import asks_for_return_error, with_return_error
 from tdjax.engine.specify.grid import Grid, Position, Settings, read_grid
 from tdjax.engine.specify.makers import check_settings, route_keys
 from tdjax.engine.specify.metrics import Goals, MetricChoice, Metrics, is_several, read_metrics
@@ -88,11 +90,13 @@ def read_spec(
     make_problem = data if callable(data) and not isinstance(data, Problem) else None
     learner_keys, problem_keys = route_keys(settings, make, make_problem)
     check_settings(make, settings, learner_keys)
+    many = bool(needs_of(make(**settings.setting(settings.first, learner_keys))).predicts_many)
     if make_problem and (problem_keys or not isinstance(data, type)):
         places = settings.positions(problem_keys)
-        made = {x: as_problem(make_problem(**settings.setting(x, problem_keys))) for x in places}
+        given = {x: make_problem(**settings.setting(x, problem_keys)) for x in places}
+        made = {x: as_problem(each, with_columns=many) for x, each in given.items()}
     else:
-        made = {settings.first: as_problem(data, check_later)}
+        made = {settings.first: as_problem(data, check_later, many)}
     problems = {position: problem for position, (problem, _) in made.items()}
     first = problems[settings.first]
     if episodes is not None and steps is not None:
@@ -109,8 +113,12 @@ def read_spec(
     length = (
         check_count("steps", steps) if by_steps else check_count("episodes", episodes, 1, 2**31 - 2)
     )
-    window = first.default_window if window is None else window
     limit = None if by_steps else min(check_count("episode_limit", episode_limit), 2**31 - 1)
+    metrics, usual_window = read_metrics(metric, goal, first), first.default_window
+    if any(asks_for_return_error(each.metric, first) for each in metrics):
+        scored = {id(each): with_return_error(each, length, limit) for each in problems.values()}
+        problems, usual_window = {x: scored[id(each)] for x, each in problems.items()}, 1
+    window = usual_window if window is None else window
     spec = SweepSpec(
         make=make,
         grid=settings,
@@ -119,7 +127,7 @@ def read_spec(
         problems=problems,
         seeds=_seeds(1 if seeds is None else seeds),
         scoring=read_scoring(length, window, curve, points, limit, binned),
-        metrics=read_metrics(metric, goal, first),
+        metrics=metrics,
         records=_read_records(record, curve),
         several_metrics=is_several(metric),
         weights=weights,
@@ -148,7 +156,7 @@ def _read_records(record: Mapping[str, Recorder] | None, curve: Curve) -> dict[s
 def _size_of_stacks(problems: dict[Position, Problem], axis: int, name: str) -> int:
     """A stack is used whole by default, and all runs of a sweep have the same seeds and length."""
     stacks = filter(None, (each.recorded_steps for each in problems.values()))
-    sizes = {np.shape(each.reward)[axis] for each in stacks}
+    sizes = {stack_shape(each)[axis] for each in stacks}
     if len(sizes) > 1:
         curve = " To see what more data gives, sweep the longest with curve=." * (axis == 1)
         raise InputError(

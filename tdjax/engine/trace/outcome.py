@@ -28,19 +28,29 @@ def conclude(
     """
     scores, curves, records, ((arrays, diverged), _) = readings
     by_episodes = traced.spec.scoring.by_episodes
+
+    def fitted(flags: Array, like: Array) -> Array:
+        """A `Horde` has flags for each prediction, and may have scores for each too."""
+        if flags.ndim > like.ndim:
+            return flags.any(-1)
+        return flags[..., None] if flags.ndim < like.ndim else flags
+
     if scores:
         no_score = ~library.isfinite(scores[0])
-        # A run whose first episode never ended has no return, however sound its weights are.
-        diverged = diverged | (no_score & ~unfinished if by_episodes else no_score)  # pyright: ignore[reportOptionalOperand]
+        if by_episodes:  # If its first episode never ended, a run with sound weights has no return.
+            no_score = no_score & ~fitted(unfinished, no_score)  # pyright: ignore[reportArgumentType]
+        # A score of all the predictions together cannot say which of them diverged.
+        is_explained = diverged.ndim > no_score.ndim and diverged.any(-1)
+        diverged = diverged | fitted(no_score & ~library.asarray(is_explained), diverged)
     results = arrays | (records or {}) | {"diverged": diverged}
     if unfinished is not None:
         results["unfinished"] = unfinished
     for number, (name, metric) in enumerate(traced.metrics.items()):
         void = ~library.isfinite(scores[number])
         if not metric.survives_divergence:
-            void = void | diverged
+            void = void | fitted(diverged, void)
         if unfinished is not None and (by_episodes or metric.per_episode):
-            void = void | unfinished
+            void = void | fitted(unfinished, void)
         worst = -np.inf if metric.goal == "max" else np.inf
         for variable, curve in _variables(traced, number, name):
             results[variable] = library.where(void, worst, scores[number])
@@ -74,7 +84,8 @@ def result_types(parts: Sequence[TracedSweep]) -> dict[str, jax.ShapeDtypeStruct
             dtype = np.promote_types(types.get(name, own).dtype, own.dtype)
             types[name] = jax.ShapeDtypeStruct(tuple(map(max, shape, own.shape)), dtype)
     spec = parts[0].spec
-    check_names_are_free(spec.grid.keys, [*types, spec.scoring.unit])
+    many = ["prediction"] * any(part.predictions for part in parts)
+    check_names_are_free(spec.grid.keys, [*types, spec.scoring.unit, *many])
     runs = math.prod(spec.grid.shape) * len(spec.seeds)
     sizes = {name: each.size * each.dtype.itemsize for name, each in types.items()}
     copies, most = (
@@ -90,7 +101,7 @@ def _types_of(part: TracedSweep) -> dict[str, jax.ShapeDtypeStruct]:
     (arrays, flag), points = readings.final, scoring.points
     counts_episodes = scoring.by_episodes or any(x.per_episode for x in part.metrics.values())
     types = {name: arrays[name] for name in sorted(arrays)} | {"diverged": flag}
-    types |= {"unfinished": flag} if counts_episodes else {}
+    types |= {"unfinished": flag.update(shape=())} if counts_episodes else {}
     taken = {*types, "seed", "feature", scoring.unit}
     for number, name in enumerate(part.metrics):
         for variable, curve in dict(_variables(part, number, name)[::-1]).items():
@@ -98,8 +109,9 @@ def _types_of(part: TracedSweep) -> dict[str, jax.ShapeDtypeStruct]:
                 raise InputError(f"The result uses the name {name!r} itself. Rename that metric.")
             taken |= {variable, curve, "curve"}
         for variable, curve in _variables(part, number, name):
-            types[variable] = jax.ShapeDtypeStruct((), part.dtype)
-            types |= {curve: jax.ShapeDtypeStruct((points,), part.dtype)} if points else {}
+            shape = readings.window[number].shape
+            types[variable] = jax.ShapeDtypeStruct(shape, part.dtype)
+            types |= {curve: jax.ShapeDtypeStruct((points, *shape), part.dtype)} if points else {}
     for name, each in readings.records.items():
         if name in {*taken, "weights", "curve", "unfinished"}:
             raise InputError(f"The result uses the name {name!r} itself. Rename that record.")

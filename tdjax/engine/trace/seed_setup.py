@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from tdjax.core import random
+from tdjax.core.checks import check_range
 from tdjax.core.learner import initial_weights
 from tdjax.core.problem import Problem
 from tdjax.engine.program.batch import SEED, Shape, all_of, only, with_ones
@@ -32,7 +33,15 @@ def same_weights(problem: Problem, weights: Weights) -> Array | None:
     """The initial weights, if the user gave the same ones for every seed."""
     if weights is None or callable(weights):
         return None
-    return initial_weights(np.size(weights), weights, problem.dtype)  # pyright: ignore[reportArgumentType]
+    return _checked(np.shape(weights)[-1] if np.ndim(weights) else 1, weights, problem.dtype)  # pyright: ignore
+
+
+def _checked(num_features: int, weights: ArrayLike, dtype: np.dtype) -> Array:
+    """A `Horde` may have a row for each prediction, which any other learner refuses itself."""
+    if np.shape(weights)[1:] != (num_features,):
+        return initial_weights(num_features, weights, dtype)
+    check_range("weights", weights)
+    return jnp.asarray(weights, dtype)
 
 
 class TracedProblem:
@@ -56,7 +65,7 @@ class TracedProblem:
             elif start is None:
                 start = drawn.start_weights(seed)
             if start is not None:
-                start = initial_weights(drawn.num_features, start, drawn.dtype)
+                start = _checked(drawn.num_features, start, drawn.dtype)
             stream = drawn.stream(seed)
             if cursor is not None:
                 first = in_dtypes_of(jax.tree.map(jnp.asarray, stream.start), cursor)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from tdjax.core.errors import InputError
+from tdjax.core.horde_estimate import HordeEstimate, for_each_prediction
 from tdjax.core.learner import Estimate, arrays_of, has_overflow
 from tdjax.core.problem import FinishedRun, Metric, NamedMetric, call_metric
 from tdjax.core.process import Step
@@ -47,9 +48,11 @@ class StagedMetrics:
         def read(estimate: Estimate, step: Step, instance: ProblemInstance) -> Readings:
             (estimate, step), (seed, problem, stream, weights) = thaw((estimate, step)), instance
 
+            predictions = (len(estimate),) if isinstance(estimate, HordeEstimate) else ()
+
             def number(function: Metric) -> Array:
                 score = call_metric(function, estimate, problem.truth(seed), as_users_see(step))
-                return jnp.asarray(_one_number(score), problem.dtype)
+                return jnp.asarray(_one_number(score, predictions), problem.dtype)
 
             window, curve, records = [], [], {}
             for metric in self.metrics.values():
@@ -59,7 +62,8 @@ class StagedMetrics:
             for name, function in spec.records.items():
                 records |= named_leaves(recorded(function, step), name)
             run = FinishedRun(step, functools.partial(traced.first_items, stream))
-            diverged = problem.blew_up(estimate, weights, seed, run) | has_overflow(estimate)
+            overflowed = for_each_prediction(has_overflow, estimate)
+            diverged = problem.blew_up(estimate, weights, seed, run) | overflowed
             return Readings(window, curve, records, (arrays_of(own_states(estimate)), diverged))
 
         self.program = Program(read, estimate, step, instance)
@@ -72,10 +76,12 @@ class StagedMetrics:
         return self._staged.finish((estimate, step), prepared)
 
 
-def _one_number(score: PyTree) -> Array:
-    if not isinstance(score, jax.Array | np.ndarray | np.number | float) or np.ndim(score):
+def _one_number(score: PyTree, predictions: tuple[int, ...]) -> Array:
+    is_array = isinstance(score, jax.Array | np.ndarray | np.number | float)
+    if not is_array or np.shape(score) not in ((), predictions):
+        each = "".join(f", or one for each of the {count} predictions" for count in predictions)
         raise InputError(
-            f"The metric must return one number, not {jax.tree.map(np.shape, score)}. "
+            f"The metric must return one number{each}, not {jax.tree.map(np.shape, score)}. "
             "Reduce it, for example with .mean(). To keep a whole array, use record=."
         )
     return score  # pyright: ignore[reportReturnType]

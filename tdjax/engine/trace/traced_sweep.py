@@ -13,6 +13,8 @@ from jaxtyping import ArrayLike, PyTree
 
 from tdjax.core.contract import check_learner
 from tdjax.core.errors import InputError
+from tdjax.core.horde_estimate import own_kind
+from tdjax.core.horde_state import horde_states_in
 from tdjax.core.learner import Estimate, Learner
 from tdjax.core.problem import Problem
 from tdjax.core.process import Step
@@ -90,7 +92,12 @@ class TracedSweep:
     @property
     def learned(self) -> Estimate:
         """The learner's estimate, with the shape and dtype of each array in its place."""
-        return own_states(thaw(self.reading.result))
+        return own_kind(own_states(thaw(self.reading.result)))
+
+    @property
+    def predictions(self) -> int:
+        """How many predictions a run makes, or 0 if it has no axis of them."""
+        return max((x._count for x in horde_states_in(self.process.starting.result)), default=0)
 
     @property
     def draws_from_seed(self) -> bool:

@@ -83,10 +83,11 @@ class SummingLearner(OffPolicyLearner[SumsState], BlockLearner[SumsState]):
         for k, old in enumerate(state.orders, 1):
             next_decays = t.discount ** (k - 1) * t.next_decay
             traces = old.traces(t.features, next_decays)
+            # r⁰ is left out, so that many signals are seen to share the matrix.
+            powers = [t.plain_reward ** (k - j) for j in range(1, k)] + [1]
             future = [
-                (t.rho * math.comb(k, j) * t.plain_reward ** (k - j) * t.discount**j)[:, None]
-                * t.next_features
-                for j in range(1, k + 1)
+                (t.rho * math.comb(k, j) * power * t.discount**j)[:, None] * t.next_features
+                for j, power in enumerate(powers, 1)
             ]
             difference = t.own_weight[:, None] * t.features - future[-1]
             matrix, vector, lower = old.system

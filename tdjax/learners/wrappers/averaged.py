@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray, PyTree
 
-from tdjax.core import random
 from tdjax.core.checks import as_leaf, check_flag, check_range
-from tdjax.core.contract import check_learner, initial_state
+from tdjax.core.contract import check_inner, inner_state
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, Learner, is_linear
 from tdjax.core.stepping import take_step
@@ -20,10 +19,11 @@ from tdjax.learners.wrappers.averaged_estimate import (
     learned_arrays,
     read_by_value,
 )
+from tdjax.learners.wrappers.horde import inside_any_horde
 from tdjax.learners.wrappers.random_scaling import ScalingSums
 from tdjax.numerics.count import Count
 from tdjax.numerics.invalid import nan_unless
-from tdjax.numerics.precision import float_dtype, like
+from tdjax.numerics.precision import like
 from tdjax.numerics.sums import KahanSum
 from tdjax.tracing.tracers import is_traced
 
@@ -72,8 +72,7 @@ class Averaged(Learner[AveragedState]):
     intervals: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
-        if isinstance(self.learner, type) or not hasattr(self.learner, "step"):
-            check_learner(self.learner, "Averaged was given")
+        check_inner(self, self.learner)
         check_range("burn_in", self.burn_in, 0)
         check_range("power", self.power, 0)
         check_flag("intervals", self.intervals)
@@ -85,6 +84,7 @@ class Averaged(Learner[AveragedState]):
                 "and leave out the first steps with burn_in."
             )
 
+    @inside_any_horde
     def init(
         self,
         num_features: int,
@@ -93,19 +93,18 @@ class Averaged(Learner[AveragedState]):
         dtype: DTypeLike | None = None,
         key: PRNGKeyArray | None = None,
     ) -> AveragedState:
-        key = random.key_for(0, random.Use.LEARNER) if key is None else key
-        dtype = dtype or float_dtype(weights)
-        inner = initial_state(self.learner, num_features, dtype, weights, key)
+        inner = inner_state(self.learner, num_features, weights, dtype, key)
         first = self._iterate(inner)
         arrays = learned_arrays(first)
         return AveragedState(
             inner=inner,
             means={name: KahanSum.of(jnp.asarray(x)) for name, x in arrays.items()},
-            mass=jnp.ones((), dtype),
+            mass=like(1, first.weights),
             steps=Count.of(0),
             scaling=ScalingSums.zero(_joined(first, arrays)) if self.intervals else None,
         )
 
+    @inside_any_horde
     def step(self, state: AveragedState, transition: Transition) -> AveragedState:
         inner, steps = take_step(self.learner, state.inner, transition), state.steps.plus(1)
         iterate, power = self._iterate(inner), like(self.power, state.mass)
@@ -127,6 +126,7 @@ class Averaged(Learner[AveragedState]):
         scaling = state.scaling and state.scaling.after(_joined(iterate, changes), k)
         return AveragedState(inner=inner, means=means, mass=mass, steps=steps, scaling=scaling)
 
+    @inside_any_horde
     def estimate(self, state: AveragedState) -> AveragedEstimate:
         means = {name: mean.total for name, mean in state.means.items()}
         matrix = count = None

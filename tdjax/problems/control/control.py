@@ -244,6 +244,10 @@ class Control(Problem):
         """The features, the target, ε and γ belong to the method, and leave a return's meaning."""
         return self.environment, self.time_limit
 
+    @property
+    def _is_off_policy(self) -> bool:
+        return self.target == "greedy"
+
     def draw(self, seed: Seed = 0) -> Self:
         return eqx.tree_at(lambda problem: problem.feature_map, self, self.feature_map.redraw(seed))
 
