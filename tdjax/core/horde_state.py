@@ -110,13 +110,28 @@ class HordeState:
         groups = common_groups(self._groups, groups)
         return self._arranged(groups if _layout(groups).is_compact else tuple(range(len(groups))))
 
+    def _each(self, function: Callable[[PyTree], PyTree]) -> PyTree:
+        """`function(state)`, with a row for each prediction. What they share is computed once."""
+        layout, (leaves, structure) = _layout(self._groups), jax.tree.flatten(freeze(self.inner))
+
+        def mapped(*leaves: Array) -> PyTree:
+            return freeze(function(thaw(structure.unflatten(leaves))))
+
+        for bit, size, _ in layout.long_axes[::-1]:
+            mapped = jax.vmap(mapped, _places(self._axes, bit), axis_size=size)
+
+        def rows(stored: Array) -> Array:
+            return layout.rows_of(stored, BY_PREDICTION, np.ndim(stored) - len(layout.long_axes))
+
+        return thaw(jax.tree.map(rows, mapped(*leaves)))
+
     def _mapped(
         self,
         function: Callable[..., PyTree],
         *given: tuple[PyTree, Sequence[int]],
         is_step: bool = False,
     ) -> "HordeState":
-        """`function(state, *given)` for each prediction. What they share is computed once.
+        """`function(state, *given)` for each prediction, with what they share also stored once.
 
         Args:
             given: each further argument, with what each of its arrays varies over. Unless it is
@@ -144,12 +159,15 @@ class HordeState:
                 break
             axes[:count] = found
         for bit, size, _ in layout.long_axes[::-1]:
-            places = ([0 if each & bit else None for each in own] for own in (axes, found))
-            mapped = jax.vmap(mapped, *places, axis_size=size)
+            mapped = jax.vmap(mapped, _places(axes, bit), _places(found, bit), axis_size=size)
         inner = self._arranged(self._groups, axes[:count]).inner
         result = program.unflatten(mapped(*jax.tree.leaves(freeze((inner, others)))))
         ranks = tuple(each.ndim for each in jax.tree.leaves(program.result))
         return HordeState(thaw(result), self._groups, tuple(found), ranks)
+
+
+def _places(axes: Sequence[int], bit: int) -> list[int | None]:
+    return [0 if each & bit else None for each in axes]
 
 
 def _leafwise(function: Callable[[Array, int], Array], tree: PyTree, axes: Sequence[int]) -> PyTree:
@@ -200,7 +218,7 @@ def _take(rows: Array, places: Int[np.ndarray, " place"], axis: int) -> Array:
     rows = jnp.asarray(rows)
     if np.array_equal(places, np.arange(rows.shape[axis])):
         return rows
-    return rows.at[(slice(None),) * axis + (places,)].get(mode="promise_in_bounds")
+    return jnp.take(rows, places, axis, mode="clip")
 
 
 def is_horde_state(part: object) -> bool:
@@ -214,7 +232,7 @@ def horde_states_in(tree: PyTree) -> list[HordeState]:
 def grown(before: PyTree, after: PyTree) -> PyTree:
     """A state in the shapes of a later one, if that holds many predictions.
 
-    Their number is known only at the first step, which may so add leading axes to any array.
+    Their number is known only at the first step, which may so broadcast any array.
     """
     if not horde_states_in(before):
         return before
@@ -222,11 +240,11 @@ def grown(before: PyTree, after: PyTree) -> PyTree:
     def one(old: Any, new: Any) -> PyTree:
         if is_horde_state(old) and is_horde_state(new):
             return old._arranged(new._groups, new._axes)
-        shape = getattr(new, "shape", ())
-        added = len(shape) - np.ndim(old) if shape else 0
-        return lax.broadcast(old, shape[:added]) if added > 0 else old
+        shapes = np.shape(old), np.shape(new)
+        is_larger = shapes[0] != shapes[1] == np.broadcast_shapes(*shapes)
+        return jnp.broadcast_to(old, shapes[1]) if is_larger else old
 
     try:
         return jax.tree.map(one, before, after, is_leaf=is_horde_state)
-    except ValueError:  # The step has changed the structure, which its own check reports.
+    except ValueError:  # The step has changed the state in another way, which its own check reports.
         return before

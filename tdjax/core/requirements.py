@@ -80,6 +80,10 @@ def needs_of(learner: object) -> Needs:
     return Needs._make(_unusual(learner, name)[1] for name in Needs._fields)
 
 
+def predicts_many(learner: object) -> bool:
+    return _unusual(learner, "predicts_many")[1]
+
+
 def sparse_form_of(learner: object) -> SparseForm | None:
     """A subclass that changes the rule does not inherit the promises about the old one."""
     takes_sparse = next(_set_by(learner, "takes_sparse"), None)

@@ -12,7 +12,7 @@ from tdjax.core.columns import USE_A_HORDE, columns_in
 from tdjax.core.contract import checked_step
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Learner, State
-from tdjax.core.requirements import needs_of, sparse_form_of
+from tdjax.core.requirements import needs_of, predicts_many, sparse_form_of
 from tdjax.core.sparse import is_sparse
 from tdjax.core.transition import (
     ActionTransition,
@@ -36,7 +36,7 @@ def is_wide(features: PyTree) -> bool:
 def take_step(learner: Learner[State], state: State, transition: Transition) -> State:
     """`learner.step`, with `last` true at every end, and sparse features only if it takes them."""
     columns = columns_in(transition._asdict(), 0).keys() - {"interest"}
-    if columns and not needs_of(learner).predicts_many:
+    if columns and not predicts_many(learner):
         name = next(each for each in transition._fields if each in columns)
         raise InputError(
             f"{type(learner).__name__} takes one {name} at each step, but {name} has a last axis "

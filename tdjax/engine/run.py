@@ -22,7 +22,7 @@ from tdjax.core.learner import Estimate, Learner, State
 from tdjax.core.problem import Problem, Weights
 from tdjax.core.process import Prediction, Step
 from tdjax.core.random import Seed
-from tdjax.core.requirements import check_data, needs_of
+from tdjax.core.requirements import check_data, predicts_many
 from tdjax.core.sharing import told_of
 from tdjax.core.stepping import is_wide
 from tdjax.core.transition import Transition, as_stack
@@ -158,7 +158,7 @@ def _run(
             "from weights=estimate.weights."
         )
     floats = [leaf for leaf in jax.tree.leaves(state) if is_float(leaf)]
-    has_columns = bool(needs_of(learner).predicts_many)
+    has_columns = predicts_many(learner)
     precision = float_dtype(floats[0]) if floats else None
     checked = functools.partial(as_stack, data, dtype=precision, with_columns=has_columns)
     stack = checked(check_values=False)

@@ -59,12 +59,12 @@ def measures_of(sweep: xr.Dataset) -> list[Measure]:
 
 
 def has_predictions(sweep: xr.Dataset) -> bool:
-    """Whether "prediction" is the axis of a `Horde`. In another sweep it may be a key of the grid."""
+    """Whether "prediction" is the axis of a `Horde`. Elsewhere it may be a key of the grid."""
     return "predictions" in sweep.attrs and "prediction" in sweep.dims
 
 
 def mean_over_predictions(sweep: xr.Dataset) -> xr.Dataset:
-    """A `Horde`'s run has the mean score of its predictions, and has diverged if any of them has."""
+    """A `Horde`'s run has the mean score of its predictions, and diverges if any of them does."""
     if not has_predictions(sweep):
         return sweep
     named = listed_attribute(sweep, "metrics")

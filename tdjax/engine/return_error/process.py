@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from tdjax.core.errors import InputError
 from tdjax.core.horde_estimate import value_of
+from tdjax.core.horde_state import grown
 from tdjax.core.learner import Estimate
 from tdjax.core.process import Process, Step
 from tdjax.core.requirements import RATIO_ROUNDING
@@ -83,7 +84,8 @@ class Scored(Process[ScoredState]):
     def step(self, state: ScoredState, item: PyTree) -> tuple[ScoredState, Step]:
         own, step = self._own.step(state.own, _own_item(item))
         t, open_returns = step.transition, state.open_returns
-        value = like(value_of(self.read(state), t.features), state.episode_steps)
+        before = self._own.read(grown(state.own, own))
+        value = like(value_of(before, t.features), state.episode_steps)
         ends = jnp.array(False) if step.ends_episode is None else step.ends_episode
         if isinstance(item, WithReturn):
             _check_shapes(value, item.returns)
@@ -114,7 +116,7 @@ def _own_item(item: PyTree) -> PyTree:
 def _check_shapes(value: Array, returns: Array) -> None:
     if value.shape != returns.shape and (value.size, returns.size) != (1, 1):
         raise InputError(
-            f"The learner's value of a state has the shape {value.shape}, but the data's return has "
-            f"the shape {returns.shape}. For 'return_error', give the data's reward a last axis "
-            "with a column for each prediction."
+            f"The learner's value of a state has the shape {value.shape}, but the return has the "
+            f"shape {returns.shape}. For 'return_error', give the data's reward a last axis with "
+            "a column for each prediction."
         )

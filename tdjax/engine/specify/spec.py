@@ -13,7 +13,7 @@ from tdjax.core.learner import Learner
 from tdjax.core.problem import Problem
 from tdjax.core.random import check_seed, refuse_keys
 from tdjax.core.recorded import as_problem, stack_shape
-from tdjax.core.requirements import needs_of
+from tdjax.core.requirements import predicts_many
 from tdjax.core.transition import Transition
 from tdjax.engine.program.records import Recorder, check_recorder
 from tdjax.engine.program.scoring import Curve, Scoring, Window, read_scoring
@@ -90,7 +90,7 @@ def read_spec(
     make_problem = data if callable(data) and not isinstance(data, Problem) else None
     learner_keys, problem_keys = route_keys(settings, make, make_problem)
     check_settings(make, settings, learner_keys)
-    many = bool(needs_of(make(**settings.setting(settings.first, learner_keys))).predicts_many)
+    many = predicts_many(make(**settings.setting(settings.first, learner_keys)))
     if make_problem and (problem_keys or not isinstance(data, type)):
         places = settings.positions(problem_keys)
         given = {x: make_problem(**settings.setting(x, problem_keys)) for x in places}

@@ -16,7 +16,7 @@ from tdjax.core.errors import InputError
 from tdjax.core.horde_estimate import HordeEstimate
 from tdjax.core.horde_state import BY_GROUP, BY_PREDICTION, SHARED, HordeState
 from tdjax.core.learner import Learner, warned
-from tdjax.core.requirements import Needs, SparseForm, needs_of, sparse_form_of
+from tdjax.core.requirements import Needs, SparseForm, predicts_many, sparse_form_of
 from tdjax.core.sharing import SharingLearner
 from tdjax.core.stepping import take_step
 from tdjax.core.transition import Transition
@@ -56,7 +56,7 @@ class Horde(SharingLearner[HordeState], BlockLearner[HordeState]):
 
     def __check_init__(self) -> None:
         check_inner(self, self.learner)
-        if needs_of(self.learner).predicts_many:
+        if predicts_many(self.learner):
             raise InputError(
                 "This learner makes many predictions already. Use one Horde, and give the data a "
                 "column for each prediction."
@@ -93,7 +93,7 @@ class Horde(SharingLearner[HordeState], BlockLearner[HordeState]):
         return self._advance(lambda *given: learner.step_block(*given, length), state, block, 1)
 
     def estimate(self, state: HordeState) -> HordeEstimate:  # pyright: ignore[reportIncompatibleMethodOverride]
-        rows = state._mapped(functools.partial(estimate_of, self.learner.estimate))._rows()
+        rows = state._each(functools.partial(estimate_of, self.learner.estimate))
         return HordeEstimate(warned(rows, type(self.learner).__name__))
 
     @property
