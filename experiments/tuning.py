@@ -14,10 +14,16 @@ ON_POLICY = ["walk", "boyan", "garnet"]
 OFF_POLICY = ["walk_off", "collision", "garnet_off"]
 GROUPS = {
     "On-policy problems": ON_POLICY,
+    "On-policy problems, and one that drifts": [*ON_POLICY, "boyan_drifting"],
     "On- and off-policy problems": ON_POLICY + OFF_POLICY,
     "Average-reward problems": ["process_average", "boyan_average"],
 }
-QUICK = {"only": [*ON_POLICY, "TD"], "steps": 500, "seeds": 4, "report.choose_on": 2}
+QUICK = {
+    "only": [*ON_POLICY, "boyan_drifting", "TD"],
+    "steps": 500,
+    "seeds": 4,
+    "report.choose_on": 2,
+}
 
 
 class Choice(NamedTuple):

@@ -205,12 +205,37 @@ def epsilon_greedy(learner, draws, move, features, actions, *, target, epsilon, 
         yield Step(here, reward, there, 0 if terminated else discount, 1, last, ended, interest)
 
 
+def return_errors(history, looks_ahead):
+    """What each of the (prediction, step) pairs of a run is charged.
+
+    Without looking ahead, that is the growth of the sum of all the squared errors so far, in which
+    the latest prediction stands in for the rest of its episode.
+    """
+
+    def errors(count, rest):
+        found = []
+        for value, step in reversed(history[:count]):
+            rest = step.reward + (0 if step.ends_episode else step.discount * rest)
+            found.insert(0, (value - rest) ** 2)
+        return found
+
+    if looks_ahead:
+        return errors(len(history), 0)
+    totals = [
+        sum(errors(n + 1, 0) if step.ends_episode or n + 1 == len(history) else errors(n, value))
+        for n, (value, step) in enumerate(history)
+    ]
+    return np.diff(totals, prepend=0)
+
+
 def moments_of(learner, steps, length, episode_limit):
     """What can be scored at the start and after each step, or each episode if there is a limit."""
     now = {"reward": 0.0, "recent": 0.0, "return": np.nan, "length": np.nan, "ended": False}
     state, total, duration = copy.deepcopy(learner), 0.0, 0
     moments = [now | {"step": SimpleNamespace(number=0, state=state)}]
+    moments[0]["history"] = history = []
     for number, step in enumerate(steps, 1):
+        history.append((step.features @ learner.weights, step))
         learner.step(step)
         before, state = state, copy.deepcopy(learner)
         total, duration = total + step.reward, duration + 1
@@ -227,13 +252,17 @@ def moments_of(learner, steps, length, episode_limit):
 
 
 def one_run(
-    learner, steps, setting, *, length, episode_limit, window, curve, binned, metrics, records
+    learner, steps, setting, *, length, episode_limit, window, curve, binned, metrics, records, acts
 ):
     """`metrics` maps a name to its goal, and to a function of (estimate, setting, step) or None.
 
-    `records` maps a name to a function of the step.
+    `records` maps a name to a function of the step. `acts` says whether the learner does.
     """
     moments, by_episodes = moments_of(learner, steps, length, episode_limit), bool(episode_limit)
+    if "return_error" in metrics:
+        errors = return_errors(moments[0]["history"], not acts)
+        for earlier, moment in itertools.pairwise(moments):
+            moment["return_error"] = np.mean(errors[earlier["step"].number : moment["step"].number])
     if not isinstance(window, tuple):
         window = (length - max(1, round((window or 0) * length)) + 1, length)
     inside = moments[window[0] : window[1] + 1]

@@ -41,8 +41,8 @@ def full_shapes(
 ) -> dict[str, tuple[int, ...]]:
     """The shapes to which the fields with columns broadcast, in a stack with these `steps`.
 
-    One row of columns stands for every step. It may be a plain list if another field shows the
-    number of predictions, since otherwise it could be a list of steps that has the wrong length.
+    One row of columns stands for every step. The discounts may be a plain list if another field
+    shows the number of predictions. Otherwise that could be a list of steps with the wrong length.
     """
     given = {name: np.shape(fields[name]) for name in WITH_COLUMNS if name in fields}
     columns = {
@@ -51,15 +51,17 @@ def full_shapes(
         if shape != steps and len(shape) > 1 and (shape[:-1] == steps or {*shape[:-1]} == {1})
     }
     count = count_predictions(columns)
-    for name, shape in given.items():
-        if count > 1 and shape == (count,) == steps:
+    if count > 1 and given["discount"] == (count,):
+        discounts = fields["discount"]
+        if steps != (count,):
+            columns["discount"] = count
+        elif is_traced(discounts) or np.ptp(discounts):
             raise InputError(
-                f"{name} has shape {shape}, and there are {count} steps and {count} predictions. "
-                f"Give it the shape ({count}, 1) if its axis counts steps, or else (1, {count})."
+                f"discount has shape {steps}, and there are as many steps as predictions. Give it "
+                f"the shape ({count}, 1) if its axis counts steps, or else (1, {count})."
             )
-        if count > 1 and shape == (count,):
-            columns[name] = count
-        elif name not in columns and shape not in ((), steps):
+    for name, shape in given.items():
+        if name not in columns and shape not in ((), steps):
             wanted = ", ".join([*map(str, steps), str(count) if count > 1 else "predictions"])
             raise InputError(
                 f"{name} has shape {shape}, but axis {len(steps) - 1} of features has {steps[-1]} "

@@ -246,5 +246,7 @@ def grown(before: PyTree, after: PyTree) -> PyTree:
 
     try:
         return jax.tree.map(one, before, after, is_leaf=is_horde_state)
-    except ValueError:  # The step has changed the state in another way, which its own check reports.
+    except (
+        ValueError
+    ):  # The step has changed the state in another way, which its own check reports.
         return before

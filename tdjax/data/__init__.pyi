@@ -5,5 +5,6 @@ from .gymnax_env import from_gymnax as from_gymnax
 from .held_out import held_out_error as held_out_error
 from .held_out import split as split
 from .minari_dataset import from_minari as from_minari
+from .signals import from_signals as from_signals
 from .table.from_table import from_table as from_table
 from .table.read import read_table as read_table

@@ -63,13 +63,27 @@ class AmericanPut(eqx.Module):
 
     def moments(self, states: States, boundary: Boundary) -> tuple[Array, Array]:
         """The exact mean and variance of the discounted payoff, by backward induction."""
+        return call_compiled(_moments, self, *self._checked(states, boundary))
+
+    def quantiles(
+        self, states: States, boundary: Boundary, levels: Float[ArrayLike, " level"]
+    ) -> Float[Array, "*states level"]:
+        """The exact quantiles of the discounted payoff. A high one is the seller's value at risk.
+
+        Each is the least payoff that is not exceeded with at least the probability of its level.
+        """
+        check_range("levels", levels, 0, 1, above=True, below=True)
+        states, boundary = self._checked(states, boundary)
+        return call_compiled(_quantiles, self, states, boundary, like(levels, states).ravel())
+
+    def _checked(self, states: States, boundary: Boundary) -> tuple[Array, Array]:
         states, boundary = jnp.asarray(states, float_dtype(states)), jnp.asarray(boundary)
         if boundary.shape != (self.periods,) or states.shape[-1:] != (2,):
             raise InputError(
                 f"states has shape {states.shape} and boundary has shape {boundary.shape}. Give "
                 f"states as (price, time), and {self.periods} boundary prices."
             )
-        return call_compiled(_moments, self, states, boundary)
+        return states, boundary
 
     def optimal_boundary(self) -> Float[np.ndarray, " time"]:
         """The boundary of the policy with the highest expected payoff."""
@@ -95,6 +109,31 @@ class AmericanPut(eqx.Module):
         return np.concatenate([[0], (prices[1:] + prices[:-1]) / 2, prices[-1:]])[chosen.sum(1)]
 
 
+def _lattice(put: AmericanPut, states: Array, boundary: Array, depth: Array) -> tuple[Array, Array]:
+    """The prices `depth` periods on, by the number of rises, and where the policy stops there."""
+    rises = jnp.arange(put.periods + 1, dtype=states.dtype)
+    price = states[..., :1] * lax.broadcast_to_rank(put.up ** (2 * rises - depth), states.ndim)
+    reached = jnp.stack(jnp.broadcast_arrays(price, states[..., 1:] + depth), -1)
+    return price, put.stops(reached, boundary)
+
+
+def _quantiles(put: AmericanPut, states: Array, boundary: Array, levels: Array) -> Array:
+    def forward(held: Array, depth: Array) -> tuple[Array, tuple[Array, Array]]:
+        """`held` is the probability of reaching each price without having stopped."""
+        price, stops = _lattice(put, states, boundary, depth)
+        ended, held = jnp.where(stops, held, 0), jnp.where(stops, 0, held)
+        following = (1 - put.chance) * held + put.chance * jnp.roll(held, 1, -1)
+        return following, (put.discount**depth * put.payoff(price), ended)
+
+    depths = jnp.arange(put.periods + 1, dtype=states.dtype)
+    first = jnp.broadcast_to(like(depths == 0, states), states.shape[:-1] + depths.shape)
+    outcomes = lax.scan(forward, first, depths)[1]
+    payoffs, shares = (jnp.moveaxis(x, 0, -1).reshape(*states.shape[:-1], -1) for x in outcomes)
+    payoffs, shares = lax.sort((payoffs, shares), num_keys=1)
+    below = jnp.cumsum(shares, -1)[..., None] < lax.broadcast_to_rank(levels, states.ndim + 1)
+    return jnp.take_along_axis(payoffs, below.sum(-2), -1, mode="clip")
+
+
 def _moments(put: AmericanPut, states: Array, boundary: Array) -> tuple[Array, Array]:
     rises = jnp.arange(put.periods + 1, dtype=states.dtype)
     p, discount = put.chance, put.discount
@@ -103,10 +142,7 @@ def _moments(put: AmericanPut, states: Array, boundary: Array) -> tuple[Array, A
         (mean, variance), (mean_up, variance_up) = later, (jnp.roll(x, -1, -1) for x in later)
         held = discount * (p * mean_up + (1 - p) * mean)
         spread = p * variance_up + (1 - p) * variance + p * (1 - p) * (mean_up - mean) ** 2
-        price = states[..., :1] * lax.broadcast_to_rank(put.up ** (2 * rises - depth), states.ndim)
-        stops = put.stops(
-            jnp.stack(jnp.broadcast_arrays(price, states[..., 1:] + depth), -1), boundary
-        )
+        price, stops = _lattice(put, states, boundary, depth)
         return (
             jnp.where(stops, put.payoff(price), held),
             jnp.where(stops, 0, discount**2 * spread),

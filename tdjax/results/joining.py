@@ -16,6 +16,7 @@ from tdjax.results.dataset import (
     check_no_repeats,
     conflicts,
     digests_in,
+    has_predictions,
     has_scores,
     listed_attribute,
     listed_keys,
@@ -50,6 +51,7 @@ class _Dimension(NamedTuple):
 def join_sweeps(sweeps: Sequence[xr.Dataset]) -> xr.Dataset:
     import xarray as xr
 
+    sweeps = [_with_predictions_named(each, sweeps) for each in sweeps]
     first = sweeps[0]
     if len(sweeps) == 1:
         return first
@@ -88,6 +90,19 @@ def join_sweeps(sweeps: Sequence[xr.Dataset]) -> xr.Dataset:
     for name, dimension in dimensions.items():
         coordinates |= {key: (name, values) for key, values in dimension.coordinates.items()}
     return xr.Dataset(variables, coordinates, _join_attributes(sweeps))
+
+
+def _with_predictions_named(sweep: xr.Dataset, others: Sequence[xr.Dataset]) -> xr.Dataset:
+    """A result on Rooms from an earlier release calls that dimension "weights_0", and so on."""
+    named = next(filter(has_predictions, others), None)
+    if named is None or "prediction" in sweep.dims or "weights_0" not in sweep.dims:
+        return sweep
+    shared = [x for x in sweep.data_vars if x in named and "prediction" in named[x].dims]
+    renamed = {
+        x: sweep[x].rename({f"{x}_0": "prediction"}) for x in shared if f"{x}_0" in sweep.dims
+    }
+    numbers = np.arange(sweep.sizes["weights_0"])
+    return sweep.assign(renamed).assign_coords(prediction=numbers)
 
 
 def _differences(first: xr.Dataset, other: xr.Dataset) -> Iterator[str]:
@@ -235,7 +250,7 @@ def _fingerprints(sweep: xr.Dataset) -> xr.Variable:
     """A number for each run: its score, or without one the norm of its estimate. NaN is no run."""
     diverged = sweep.variables["diverged"] > 0
     if has_scores(sweep):
-        values = sweep.variables[measures_of(sweep)[0].variable]
+        values = sweep.variables[measures_of(sweep)[0].variable].set_dims(dict(diverged.sizes))
     else:
         squares = diverged.astype(float)
         for array in (sweep.variables[name].astype(float) for name in _learned(sweep)):

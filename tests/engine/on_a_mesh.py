@@ -43,7 +43,7 @@ def check_shard_map():
     close(slopes(shared_out(fit)), slopes(jax.vmap(fit)))
     for kind in LEARNERS:
         fits = shared_out(lambda lam, kind=kind: td.fit(make(kind, lam), data(kind)).weights)
-        assert jax.eval_shape(fits, LAMS).shape == (4, 3)
+        assert jax.eval_shape(fits, LAMS).shape == ((4, 2, 3) if kind is td.Horde else (4, 3))
     cliff = td.Control(td.CliffWalking(), td.features.OneHot(48))
     for function in (
         lambda lam: cliff.run(td.TD(lam, alpha=0.1), 5)[1],

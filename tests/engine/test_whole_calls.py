@@ -84,6 +84,7 @@ class Call(NamedTuple):
     arrays: str | None = None  # "eager" or "jit", to call td.sweep_arrays instead of td.sweep.
     alone: str | None = None  # "eager" or "jit", to make one of the runs by itself as well.
     every: int = 1
+    on_policy: bool = False
 
 
 class WithTarget(td.Learner):
@@ -311,8 +312,12 @@ class SparseMap(td.features.OneHot):
         return jnp.asarray(ACTIVE)[state]
 
 
+def is_off_policy(call):
+    return call.learner != "TrueOnlineTD" and not call.on_policy
+
+
 def data_of(call, discount, control=td.Control):
-    off_policy = call.learner != "TrueOnlineTD"
+    off_policy = is_off_policy(call)
     line = LineWithInterest() if call.further else Line()
     features = SparseMap(SPARSE_SIZE) if call.sparse else DenseMap()
     if call.data == "control":
@@ -340,7 +345,7 @@ def draws_of(seed):
 
 
 def source_of(call):
-    table, off_policy = table_of(call.sparse), call.learner != "TrueOnlineTD"
+    table, off_policy = table_of(call.sparse), is_off_policy(call)
 
     def move_with_interest(state, action):
         reached, *rest = move(state, action)
@@ -419,9 +424,11 @@ AFTER_A_STEP = {
     "last",
     "old trace",
     "old theta",
+    "return_error",
 } | OF_INTEREST
 NAMED = {
     "rms": ("min", rms),
+    "return_error": ("min", None),
     "return": ("max", None),
     "length": ("min", None),
     "reward": ("max", None),
@@ -454,7 +461,7 @@ def calls(draw):
         return [name for name in names if name not in lacking]
 
     named = {"mdp": ["rms"], "control": ["return", "length", "reward"] * 2}.get(data, [])
-    metrics = tuple(some([*named, *possible(FUNCTIONS)], 3))
+    metrics = tuple(some([*named, "return_error", *possible(FUNCTIONS)], 3))
     if "return" in metrics and metrics[0] in FUNCTIONS and FUNCTIONS[metrics[0]][0] == "max":
         # The first score would be called "return" too, which is refused.
         metrics = tuple(sorted(metrics, key=lambda name: name != "return"))
@@ -473,7 +480,7 @@ def calls(draw):
         form=one_of("grid", "labels", "list"),
         data=data,
         sparse=data != "mdp" and learner != "BatchLSTD" and one_of(False, True),
-        target=one_of("sampled", "expected", "greedy"),
+        target=one_of("sampled", "expected", *["greedy"] * ("return_error" not in metrics)),
         seeds=one_of(1, 3, (4, 1), (5, 0, 2)),
         length=length,
         episode_limit=episode_limit,
@@ -495,6 +502,7 @@ def calls(draw):
         arrays=one_of(None, None, None, None, "eager", "jit"),
         alone=one_of(None, None, "eager", "jit"),
         every=min(length, one_of(1, 3, 7)),
+        on_policy="return_error" in metrics,
     )
 
 
@@ -537,6 +545,7 @@ def slow_runs(call, settings, seeds, weights):
         takes_two = function and len(inspect.signature(function).parameters) == 2
         return (lambda estimate, setting, _: function(estimate, setting)) if takes_two else function
 
+    usual_window = 1 if "return_error" in call.metrics else 0.1 * (call.data == "control")
     return slow.slow_sweep(
         make,
         settings,
@@ -545,7 +554,8 @@ def slow_runs(call, settings, seeds, weights):
         np.zeros(width_of(call)) if weights is None else weights,
         length=call.length,
         episode_limit=call.episode_limit,
-        window=call.window or (0.1 if call.data == "control" else None),
+        window=call.window or usual_window,
+        acts=call.data == "control",
         curve=call.curve,
         binned=call.binned,
         metrics={x: (METRICS[x][0], with_step(METRICS[x][1])) for x in call.metrics},

@@ -66,3 +66,11 @@ def test_a_traced_input_without_features_gives_nan_and_never_zeros():
     ):
         unknown = np.isnan(eqx.filter_jit(function)(np.array(inputs))).any(1)
         assert unknown.tolist() == [False] + [True] * (len(inputs) - 1)
+
+
+def test_the_fourier_basis_follows_its_formula():
+    points = np.random.default_rng(0).uniform([-1, 0], [1, 4], (3, 5, 2))
+    scaled = (points - [-1, 0]) / [2, 4]
+    expected = [np.cos(np.pi * scaled @ c) for c in np.ndindex(4, 4)]
+    found = td.features.Fourier([-1, 0], [1, 4], order=3)(points)
+    np.testing.assert_allclose(found, np.stack(expected, -1), atol=1e-12)

@@ -89,3 +89,20 @@ def test_an_evaluation_keeps_whole_numbers_in_their_tiles():
     rows = encoder(encoder.observations(pd.DataFrame({"x": range(101)}))).toarray()
     expected = [exact_indices(x, 0, 100, 25, 4) for x in range(101)]
     assert [np.flatnonzero(row[1:]).tolist() for row in rows] == expected
+
+
+@pytest.mark.parametrize("tilings", [1, 4])
+def test_an_axis_that_wraps_has_no_edge(tilings):
+    tiles = td.features.Tiles([-np.pi, 0], [np.pi, 1], [6, 3], tilings, wrap=[True, False])
+    angles = (np.arange(6 * tilings) + 0.5) * np.pi / 3 / tilings - np.pi
+    points = np.stack([angles, np.full(len(angles), 2.0)], 1)
+    features = np.asarray(tiles(points))
+    assert tiles.size == tilings * 6 * (3 + (tilings > 1))
+    assert (features == tiles(points + [-4 * np.pi, -1])).all()
+    # The overlap of two points depends only on the angle between them, across the seam too.
+    apart = abs(np.subtract.outer(*[np.arange(len(angles))] * 2))
+    assert (
+        features @ features.T == (tilings - np.minimum(apart, len(angles) - apart)).clip(0)
+    ).all()
+    with pytest.raises(td.InputError, match="one for each input"):
+        td.features.Tiles(0, 1, [2, 2], wrap=[True] * 3)

@@ -22,12 +22,16 @@ pytestmark = pytest.mark.parametrize("kind", LEARNERS, ids=lambda kind: kind.__n
 
 
 def make(kind, lam=0.6, size=0.05):
+    if kind in (td.Averaged, td.Horde):
+        return kind(make(td.TD, lam, size), **{"intervals": True} if kind is td.Averaged else {})
+    if kind in (td.ObGD, td.IntentionalTD):
+        return kind(lam, td.Harmonic(size, 20))
     needed = [f.name for f in dataclasses.fields(kind) if f.default is dataclasses.MISSING]
     arguments = dict.fromkeys(
         needed, size if kind in (td.SwiftTD, td.TIDBD) else td.Harmonic(size, 20)
     )
-    if kind is td.NStepTD:  # It has no λ, so that argument scales its step size.
-        return kind(n=3, alpha=td.Harmonic(size * (1 + lam), 20))
+    if kind in (td.NStepTD, td.QuantileTD):  # With no λ, that argument scales the step size.
+        return kind(3, alpha=td.Harmonic(size * (1 + lam), 20))
     knob = next(name for name in ("lam", "ridge", "noise") if name in kind.__dataclass_fields__)
     return kind(**{knob: lam + 1 if knob == "noise" else lam}, **arguments)
 
@@ -36,6 +40,8 @@ def data(kind, **options):
     transitions = stream(off_policy=kind.corrects_off_policy, **options)
     if getattr(make(kind), "waits_for", None):
         return transitions._replace(last=np.zeros(40, bool))
+    if kind is td.Horde:
+        return transitions._replace(reward=np.stack([transitions.reward, transitions.rho], 1))
     return transitions
 
 
@@ -99,7 +105,7 @@ def test_state_and_estimate_have_the_shapes_they_declare(kind):
         with jaxtyping.jaxtyped("context"):  # In which an axis has one size throughout.
             assert isinstance(jnp.zeros(3), jaxtyping.Float[jax.Array, "feature"])
             wrong = [name for name, value, hint in fields if not isinstance(value, hint)]
-        assert fields and not wrong
+        assert not wrong and (fields or kind is td.Horde)  # That has its learner's fields.
 
 
 def test_a_saved_state_loads_as_it_was(kind, tmp_path):
@@ -111,8 +117,8 @@ def test_a_saved_state_loads_as_it_was(kind, tmp_path):
 def test_warm_start(kind):
     learner, weights = make(kind), np.array([1.0, -2.0, 3.0])
     estimate = learner.estimate(learner.init(3, weights=weights))
-    close(estimate.weights, weights)
-    close(estimate.value(np.eye(3)[:2]), [1, -2])
+    close(np.squeeze(estimate.weights), weights)
+    close(np.squeeze(estimate.value(np.eye(3)[:2])), [1, -2])
 
 
 def test_fast_path_equals_plain_path_and_fit(kind):
