@@ -1,9 +1,10 @@
-"""Figures 2 to 6 of Tamar, Di Castro & Mannor (2016)."""
+"""Figures 2 to 6 of Tamar, Di Castro & Mannor (2016), and the value at risk."""
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from common import panels, run
+from scipy.stats import norm
 
 import tdjax as td
 
@@ -11,6 +12,8 @@ LAMS = (0, 0.3, 0.7, 1)
 # The numbers of trajectories, and the runs for each. Long runs vary little, so one is enough.
 BUDGETS, RUNS = [500, 2000, 10_000, 50_000, 200_000], [20, 20, 20, 1, 1]
 PIECE_STEPS = 16_384
+# The 29th of 30 quantiles has the level 0.95, at which a normal return lies this far from its mean.
+QUANTILES, AT_RISK, NORMAL_AT_RISK = 30, 28, 1.645
 
 
 def chain_figure():
@@ -159,6 +162,54 @@ def maps_figure(maps, boundary, shared_scale):
     return figure
 
 
+def risk_figure(put, boundary, steps):
+    """The seller's value at risk, learned by quantile TD, beside what the variance suggests."""
+    basis = radial_basis()
+    problem = td.PutHolder(basis, boundary=boundary)
+
+    learner = td.Averaged(td.QuantileTD(QUANTILES, alpha=td.Harmonic(0.003, 100_000)), power=2)
+    run = td.sweep(lambda: learner, {}, problem, steps=steps).sel(seed=0)
+    learned = td.load(run, like=learner.estimate(learner.init(basis.size)))
+    moments = td.fit(td.VarianceLSTD(ridge=1e-6), problem.sample(min(steps, 200_000)))
+
+    def at_risk(states):
+        features = basis(states)
+        mean, std = moments.value(features), moments.std(features).value
+        return {
+            "exact": put.quantiles(states, boundary, learned.levels)[:, AT_RISK],
+            "QuantileTD": learned.quantiles(features)[:, AT_RISK],
+            "mean + 1.645 √V, by LSTD": mean + NORMAL_AT_RISK * std,
+        }
+
+    exact, *others = (found := at_risk(problem.points)).values()
+    for name, values in zip(list(found)[1:], others):
+        print(
+            f"RMS error of the value at risk, {name}: {np.sqrt(np.mean((values - exact) ** 2)):.4f}"
+        )
+
+    figure, (whole, risk, spread) = panels(1, 3)
+    figure.set_size_inches(15, 4.2)
+    start, levels = np.array([1.0, 0]), np.linspace(0.002, 0.998, 500)
+    mean, variance = put.moments(start, boundary)
+    whole.plot(levels, put.quantiles(start, boundary, levels), "k", label="exact")
+    whole.plot(learned.levels, learned.quantiles(basis(start)), "o", label="QuantileTD")
+    whole.plot(levels, mean + variance**0.5 * norm.ppf(levels), "--", label="normal, same J and V")
+    whole.set(title="The payoff from price 1 at time 0", xlabel="level", ylabel="quantile")
+
+    prices = np.linspace(boundary[0], 1.3, 200)
+    states = np.stack([prices, 0 * prices], 1)
+    for (name, values), look in zip(at_risk(states).items(), ("k", "-", "--")):
+        risk.plot(prices, values, look, label=name)
+    risk.set(title="The value at risk (level 0.95) at time 0", xlabel="price", ylabel="payoff")
+    spread.plot(prices, np.sqrt(put.moments(states, boundary)[1]), "k", label="exact")
+    spread.plot(prices, learned.std(basis(states)).value, label="QuantileTD")
+    spread.plot(prices, moments.std(basis(states)).value, "--", label="LSTD")
+    spread.set(title="The standard deviation at time 0", xlabel="price", ylabel="√V")
+    for ax in (whole, risk, spread):
+        ax.legend()
+    return figure
+
+
 def main(out, quick, overwrite):
     yield 2, chain_figure()
 
@@ -195,6 +246,7 @@ def main(out, quick, overwrite):
         "true √V": true_std,
     }
     yield 5, maps_figure(maps, boundary, 0.08)
+    yield "_risk", risk_figure(put, boundary, 2000 if quick else 2_000_000)
 
 
 if __name__ == "__main__":

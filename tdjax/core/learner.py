@@ -115,6 +115,11 @@ def values_of(
         raise InputError(
             f"{type(estimate).__name__}.value returned the shape {values.shape} for features of "
             f"shape {features.shape}. Return one number for each state: {wanted}."
+            + (
+                " A td.Horde has one for each prediction, so it cannot act, and is scored by "
+                "'return_error' or by a metric of your own."
+            )
+            * (values.shape[:-1] == wanted and not isinstance(estimate, Estimate))
         )
     return values
 

@@ -115,7 +115,7 @@ def test_a_sweep_scores_and_flags_each_prediction(tmp_path):
     td.save(td.combine(*halves), tmp_path / "result.nc")
     result = td.load(tmp_path / "result.nc")
     assert td.best(result) == {"alpha": 1e-4}
-    close(td.table(result)["mean"], result["error"][0].mean())
+    close(td.table(result)["error"], result["error"][0].mean())
     assert td.plot.curves(result).lines
     like = make(0).estimate(make(0).init(3))
     close(td.load(result.sel(alpha=1e-4, seed=0), like=like).weights, result["weights"][0, 0])
@@ -130,7 +130,8 @@ def test_products_of_matrices_in_a_sweep():
 
 @pytest.mark.parametrize("lam", [0, 0.9])
 def test_sparse_features_keep_their_shortcuts(lam):
-    data, learner = with_columns(sparse_stream(400, off_policy=False)), td.TD(lam, alpha=0.05)
+    data = with_columns(sparse_stream(400, off_policy=False))._replace(rho=np.ones(400))
+    learner = td.TD(lam, alpha=0.05)
     record = {"trace": lambda step: step.state.trace}
     fast, plain = (
         td.sweep(

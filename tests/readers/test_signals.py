@@ -43,4 +43,4 @@ def test_recordings_are_apart_and_features_may_be_other_columns():
 )
 def test_bad_input(signals, horizons, message):
     with pytest.raises(td.InputError, match=message):
-        td.data.from_signals(READINGS.assign(mode=["on", "off"] * 200), signals, horizons)
+        td.data.from_signals(READINGS.assign(mode=["idle", "busy"] * 200), signals, horizons)
