@@ -26,6 +26,7 @@ from tdjax.core.requirements import check_data
 from tdjax.core.sharing import told_of
 from tdjax.core.sparse import as_features, is_sparse
 from tdjax.core.transition import Transition, as_stack, is_transition
+from tdjax.numerics.transfer import on_device
 from tdjax.tracing.tracers import is_traced
 
 
@@ -80,7 +81,7 @@ class Recorded(Problem):
         data = as_stack(data, (1, 2), None, check_values, self._with_columns)
         if np.ndim(data.last) == 1:
             data = jax.tree.map(lambda field: field[None], data)
-        self.data = jax.tree.map(jnp.asarray, data)
+        self.data = jax.tree.map(on_device, data)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,0 +1,80 @@
+"""Online prediction: the coverage of the intervals of td.Averaged, and trace conditioning."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from common import run
+
+import tdjax as td
+
+LENGTHS, RUNS = [10_000, 100_000, 1_000_000], 400
+SCHEDULES = [{"scale": 100, "power": 0.8}, {"scale": 30, "power": 0.6}]
+QUICK = {"only": ["presence", "ObGD"], "steps": 400, "seeds": 3, "report.choose_on": 1}
+
+
+def problems():
+    return {
+        "Random walk, exact features": td.RandomWalk(),
+        "Boyan chain, exact features": td.BoyanChain(),
+        "Garnet, inexact features": td.Garnet(30, 2, 2, 8),
+        "Random walk, off-policy, inexact features": td.RandomWalk(
+            "dependent", right=0.6, behavior_right=0.5
+        ),
+    }
+
+
+def covers(values_of):
+    """A metric: the share of the states whose 95% interval holds their value."""
+
+    def share(estimate, mdp):
+        (low, high), values = estimate.interval(mdp.features), values_of(mdp)
+        return jnp.mean(1.0 * ((low <= values) & (values <= high)), where=~mdp.terminal)
+
+    return share
+
+
+def coverage(problem, steps, runs):
+    """A row for each schedule."""
+
+    def make(scale, power):
+        inner = td.TD(alpha=td.Harmonic(0.5, scale, power), weighting="error")
+        return td.Averaged(inner, burn_in=steps // 5, intervals=True)
+
+    metrics = {
+        "fixed point": covers(lambda mdp: mdp.features @ mdp.fixed_point()),
+        "true values": covers(lambda mdp: mdp.values()),
+    }
+    result = td.sweep(make, SCHEDULES, problem, seeds=runs, steps=steps, metric=metrics)
+    return result[list(metrics)].mean("seed").to_dataframe()
+
+
+def coverage_table(quick):
+    rows = []
+    for precision in ["float32"] if quick else ["float32", "float64"]:
+        with jax.enable_x64(precision == "float64"):
+            for name, problem in list(problems().items())[: 1 if quick else None]:
+                for steps in [500] if quick else LENGTHS:
+                    found = coverage(problem, steps, 4 if quick else RUNS)
+                    rows.append(found.assign(problem=name, precision=precision, steps=steps))
+    return pd.concat(rows)
+
+
+def main(out, quick, overwrite):
+    table = coverage_table(quick)
+    table.to_csv(out / "coverage.csv", index=False)
+    print(
+        table.pivot(index=["power", "scale", "problem", "precision"], columns="steps")
+        .round(3)
+        .to_string()
+    )
+
+    if quick:
+        study = td.run_study("conditioning", changes=QUICK)
+    else:
+        study = td.run_study("conditioning", out / "conditioning", overwrite=overwrite)
+    yield "_conditioning", np.ravel(td.plot.curves(study))[0].figure
+
+
+if __name__ == "__main__":
+    run(main, __doc__, "online")
