@@ -17,7 +17,7 @@ def has_method(owner: object, name: str) -> bool:
 
 def is_learner(part: object) -> bool:
     methods = (has_method(part, name) for name in ("init", "step", "estimate"))
-    return not isinstance(part, type | float) and all(methods)
+    return not isinstance(part, type | float | int | str | None) and all(methods)
 
 
 def inner_learners(learner: object) -> list[Any]:
