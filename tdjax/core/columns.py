@@ -9,7 +9,7 @@ from tdjax.core.errors import InputError
 from tdjax.tracing.tracers import is_traced
 
 WITH_COLUMNS = ("reward", "discount", "rho", "target_prob", "interest")
-USE_A_HORDE = "To predict a signal for each column, wrap the learner in td.Horde."
+USE_A_HORDE = "Only a td.Horde takes columns, and then makes a prediction for each."
 
 # For each prediction, the number of its group. Those in a group differ only in their rewards.
 Groups = tuple[int, ...]
@@ -92,7 +92,9 @@ def _first_equal(values: np.ndarray) -> list[int]:
     """For each column, an earlier one that is equal to it, or else its own number."""
     rows = values[tuple(slice(None if stride else 1) for stride in values.strides[:-1])]
     rows = rows.reshape(-1, values.shape[-1])
-    sums = np.einsum("s,sc->c", np.cos(np.arange(len(rows))), rows)
+    bits = rows.view(f"u{rows.itemsize}")
+    sums = np.einsum("s,sc->c", np.arange(1, 2 * len(rows), 2).astype(bits.dtype), bits)
+    # Equal columns have equal checksums, which are then tested.
     _, firsts, places = np.unique(sums, return_index=True, return_inverse=True)
     are_equal = (rows == rows[:, firsts[places]]).all(0)
     return np.where(are_equal, firsts[places], np.arange(len(sums))).tolist()

@@ -38,9 +38,10 @@ class HordeEstimate:
         if not callable(found := getattr(self._rows, name)):
             return found
 
-        def method(features: Features, *arguments: object, **options: object) -> PyTree:
-            states = len(np.shape(features)) - 1
-            return self._each(lambda x: getattr(x, name)(features, *arguments, **options), states)
+        def method(*arguments: PyTree, **options: PyTree) -> PyTree:
+            features = arguments[0] if arguments else options.get("features")
+            axis = max(len(np.shape(features)) - 1, 0)
+            return self._each(lambda one: getattr(one, name)(*arguments, **options), axis)
 
         return method
 

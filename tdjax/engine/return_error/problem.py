@@ -61,7 +61,9 @@ def asks_for_return_error(metric: str | Metric | None, problem: Problem) -> bool
 
 def with_return_error(problem: Problem, length: int, episode_limit: int | None) -> Problem:
     """For runs of `length` steps, or of episodes if those have a limit."""
-    returns, count = None, Count.of(length if episode_limit is None else episode_limit)
+    # It holds NumPy's numbers, so that a problem which is not traced is still checked inside `jit`.
+    words = divmod(length if episode_limit is None else episode_limit, 2**32)
+    returns, count = None, Count(*np.array(words, np.uint32))
     if stack := problem.recorded_steps:
         steps = min(length if episode_limit is None else np.inf, stack_shape(stack)[1], 2**31 - 1)
         returns = _recorded_returns(stack._replace(features=(), next_features=()), np.int32(steps))  # pyright: ignore[reportArgumentType]
