@@ -39,7 +39,7 @@ class HordeEstimate:
             return found
 
         def method(*arguments: PyTree, **options: PyTree) -> PyTree:
-            features = arguments[0] if arguments else options.get("features")
+            features = arguments[0] if arguments else options.get("features", ())
             axis = max(len(np.shape(features)) - 1, 0)
             return self._each(lambda one: getattr(one, name)(*arguments, **options), axis)
 
@@ -89,6 +89,11 @@ def value_of(estimate: Estimate | HordeEstimate, features: Features) -> Array:
 def for_each_prediction(function: Callable[[Estimate], Array], estimate: PyTree) -> Array:
     """`function` of an ordinary estimate, or a row of it for each prediction of a `Horde`."""
     return estimate._each(function) if isinstance(estimate, HordeEstimate) else function(estimate)
+
+
+def predictions_of(estimate: PyTree) -> tuple[int, ...]:
+    """The shape of a result that has a number for each prediction."""
+    return (len(estimate),) if isinstance(estimate, HordeEstimate) else ()
 
 
 def own_kind(estimate: PyTree) -> Estimate:

@@ -325,7 +325,7 @@ def predictions_exceed_bound(
     """
     if isinstance(estimate, HordeEstimate):
         rows = estimate._rows, weights, features, jnp.broadcast_to(largest_value, len(estimate))
-        axes = eqx.if_array(0), 0 if np.ndim(weights) == 2 else None, None, 0
+        axes = eqx.if_array(0), 0 if weights is not None and weights.ndim == 2 else None, None, 0
         return eqx.filter_vmap(predictions_exceed_bound, in_axes=axes)(*rows)
     if weights is not None:
         largest_value = jnp.maximum(largest_value, jnp.abs(features @ weights).max())

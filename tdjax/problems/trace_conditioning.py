@@ -71,12 +71,12 @@ class TraceConditioning(Problem):
         return 1 + self._signals * (1 + self.microstimuli * (self.features == "microstimuli"))
 
     def stream(self, seed: Seed) -> "_Trials":
-        trials = _Trials(None, self, random.source(seed, Use.STEPS))
+        source, nothing = random.source(seed, Use.STEPS), jnp.zeros(self._signals, jnp.int32)
         # One step before the first trial, nothing is on.
-        nothing = jnp.zeros(self._signals, jnp.int32)
-        before = _Stimuli(nothing, *[jnp.int32(0)] * 3, jnp.zeros(self._signals, self.dtype))
-        first = trials.after(before, trials.draws(Count.of(0), 1)[0])
-        return _Trials((first, Count.of(1)), self, trials.source)
+        zero, traces = nothing[0], jnp.zeros(self._signals, self.dtype)
+        before = _Stimuli(left=nothing, clock=zero, us_at=zero, length=zero, traces=traces)
+        first = _next(self, before, _draws(self, source, Count.of(0), 1)[0])
+        return _Trials((first, Count.of(1)), self, source)
 
     @property
     def _signals(self) -> int:
@@ -121,11 +121,11 @@ class _Trials(Stream):
         self, cursor: tuple[_Stimuli, Count], steps: int
     ) -> tuple[tuple[_Stimuli, Count], Transition]:
         def step(now: _Stimuli, draws: Array) -> tuple[_Stimuli, tuple[Array, Array]]:
-            after = self.after(now, draws)
+            after = _next(self.problem, now, draws)
             return after, (after.left > 0, after.traces)
 
         (first, done), problem = cursor, self.problem
-        last, (bits, traces) = lax.scan(step, first, self.draws(done, steps))
+        last, (bits, traces) = lax.scan(step, first, _draws(problem, self.source, done, steps))
         features = problem._encode(
             jnp.concatenate([first.left[None] > 0, bits]),
             jnp.concatenate([first.traces[None], traces]),
@@ -134,32 +134,32 @@ class _Trials(Stream):
         transitions = Transition(features[:-1], reward, features[1:], problem._discount)
         return (last, done.plus(steps)), transitions
 
-    def draws(self, done: Count, steps: int) -> Float[Array, "step signal"]:
-        """Uniform numbers: two for a trial's timing, and one for each distractor."""
-        signals = self.problem._signals
-        # Every precision makes the same choices from them.
-        return random.step_uniform_rows(self.source, done, steps, signals, jnp.float32)
 
-    def after(self, now: _Stimuli, draws: Float[Array, " signal"]) -> _Stimuli:
-        problem = self.problem
-        delay = jnp.asarray(problem.delay).astype(jnp.int32)
-        begins = now.clock + 1 >= now.length
-        us_at = _uniform(delay - delay // 3, delay + delay // 3, draws[0])
-        length = us_at + _uniform(_SHORTEST_PAUSE, _LONGEST_PAUSE, draws[1])
-        clock, us_at, length = (
-            jnp.where(begins, new, old)
-            for new, old in zip((0, us_at, length), (now.clock + 1, now.us_at, now.length))
-        )
-        signal = np.arange(problem._signals)
-        rates = like(1 / (10 * np.maximum(signal - 1, 1)), draws)
-        distracts = (now.left == 0) & (draws < rates)
-        starts = jnp.where(signal == 0, clock == us_at, jnp.where(signal == 1, begins, distracts))
-        lasts = np.array(
-            [_US_STEPS, _CS_STEPS] + [_DISTRACTOR_STEPS] * problem.distractors, np.int32
-        )
-        left = jnp.where(starts, lasts, jnp.maximum(now.left - 1, 0))
-        traces = jnp.where(starts, 1, problem._discount**2 * now.traces)
-        return _Stimuli(left, clock, us_at, length, traces)
+def _draws(
+    problem: TraceConditioning, source: random.Source, done: Count, steps: int
+) -> Float[Array, "step signal"]:
+    """Uniform numbers: two for a trial's timing, and one for each distractor."""
+    # Every precision makes the same choices from them.
+    return random.step_uniform_rows(source, done, steps, problem._signals, jnp.float32)
+
+
+def _next(problem: TraceConditioning, now: _Stimuli, draws: Float[Array, " signal"]) -> _Stimuli:
+    delay = jnp.asarray(problem.delay).astype(jnp.int32)
+    begins = now.clock + 1 >= now.length
+    us_at = _uniform(delay - delay // 3, delay + delay // 3, draws[0])
+    length = us_at + _uniform(_SHORTEST_PAUSE, _LONGEST_PAUSE, draws[1])
+    clock, us_at, length = (
+        jnp.where(begins, new, old)
+        for new, old in zip((0, us_at, length), (now.clock + 1, now.us_at, now.length))
+    )
+    signal = np.arange(problem._signals)
+    rates = like(1 / (10 * np.maximum(signal - 1, 1)), draws)
+    distracts = (now.left == 0) & (draws < rates)
+    starts = jnp.where(signal == 0, clock == us_at, jnp.where(signal == 1, begins, distracts))
+    lasts = np.array([_US_STEPS, _CS_STEPS] + [_DISTRACTOR_STEPS] * problem.distractors, np.int32)
+    left = jnp.where(starts, lasts, jnp.maximum(now.left - 1, 0))
+    traces = jnp.where(starts, 1, problem._discount**2 * now.traces)
+    return _Stimuli(left, clock, us_at, length, traces)
 
 
 def _uniform(low: ArrayLike, high: ArrayLike, draw: Float[Array, ""]) -> Int[Array, ""]:

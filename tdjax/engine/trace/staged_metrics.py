@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from tdjax.core.errors import InputError
-from tdjax.core.horde_estimate import HordeEstimate, for_each_prediction
+from tdjax.core.horde_estimate import for_each_prediction, predictions_of
 from tdjax.core.learner import Estimate, arrays_of, has_overflow
 from tdjax.core.problem import FinishedRun, Metric, NamedMetric, call_metric
 from tdjax.core.process import Step
@@ -48,7 +48,7 @@ class StagedMetrics:
         def read(estimate: Estimate, step: Step, instance: ProblemInstance) -> Readings:
             (estimate, step), (seed, problem, stream, weights) = thaw((estimate, step)), instance
 
-            predictions = (len(estimate),) if isinstance(estimate, HordeEstimate) else ()
+            predictions = predictions_of(estimate)
 
             def number(function: Metric) -> Array:
                 score = call_metric(function, estimate, problem.truth(seed), as_users_see(step))

@@ -90,7 +90,7 @@ class Horde(SharingLearner[HordeState], BlockLearner[HordeState]):
     ) -> HordeState:
         learner = self.learner
         assert takes_blocks(learner)
-        return self._advance(lambda *given: learner.step_block(*given, length), state, block, 1)
+        return self._advance(lambda own, t: learner.step_block(own, t, length), state, block, 1)
 
     def estimate(self, state: HordeState) -> HordeEstimate:  # pyright: ignore[reportIncompatibleMethodOverride]
         rows = state._each(functools.partial(estimate_of, self.learner.estimate))
