@@ -62,11 +62,11 @@ def full_shapes(
             )
     for name, shape in given.items():
         if name not in columns and shape not in ((), steps):
-            wanted = ", ".join([*map(str, steps), str(count) if count > 1 else "predictions"])
+            many = str(count) if count > 1 else "predictions"
             raise InputError(
                 f"{name} has shape {shape}, but axis {len(steps) - 1} of features has {steps[-1]} "
-                f"steps. Give {name} the shape {steps}, or ({wanted}) with the predictions on the "
-                "last axis. A single row of that shape stands for every step."
+                f"steps. Give {name} the shape {steps}, or ({', '.join(map(str, steps))}, {many}) "
+                f"with the predictions on the last axis, or (1, {many}) if all steps are alike."
             )
     return {name: (*steps, count) for name, count in columns.items()}
 

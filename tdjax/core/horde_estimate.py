@@ -49,8 +49,9 @@ class HordeEstimate:
         return next(x.shape[0] for x in jax.tree.leaves(self._rows) if hasattr(x, "shape"))
 
     def __getitem__(self, prediction: int) -> Estimate:
-        row = range(len(self))[prediction]
-        return jax.tree.map(lambda x: x[row] if eqx.is_array(x) else x, self._rows)
+        if not -len(self) <= prediction < len(self):
+            raise IndexError(f"There is no prediction {prediction} among {len(self)}, from 0.")
+        return jax.tree.map(lambda x: x[prediction] if eqx.is_array(x) else x, self._rows)
 
     def __iter__(self) -> Iterator[Estimate]:
         return map(self.__getitem__, range(len(self)))

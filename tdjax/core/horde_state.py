@@ -104,8 +104,9 @@ class HordeState:
             return self
         if len(groups) != self._count:
             raise InputError(
-                f"The state holds {self._count} prediction(s), but the last axis of the data's "
-                f"reward, discount or rho has {len(groups)} columns. Give one for each prediction."
+                f"The state, or the weights to start from, holds {self._count} prediction(s), but "
+                f"the last axis of the data's reward, discount or rho has {len(groups)} columns. "
+                "Give one for each prediction."
             )
         groups = common_groups(self._groups, groups)
         return self._arranged(groups if _layout(groups).is_compact else tuple(range(len(groups))))

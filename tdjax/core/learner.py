@@ -111,15 +111,15 @@ def values_of(
 ) -> Float[Array, " state"]:
     """`estimate.value`, with its shape checked, since a stray axis would silently broadcast."""
     values, wanted = jnp.asarray(estimate.value(features)), features.shape[:-1]
+    if values.shape[:-1] == wanted != values.shape and hasattr(type(estimate), "_each"):
+        raise InputError(
+            "A td.Horde has a value for each prediction, where one value of each state is needed. "
+            "Score it by 'return_error' or by a metric of your own, or use its learner alone."
+        )
     if values.shape != wanted:
         raise InputError(
             f"{type(estimate).__name__}.value returned the shape {values.shape} for features of "
             f"shape {features.shape}. Return one number for each state: {wanted}."
-            + (
-                " A td.Horde has one for each prediction, so it cannot act, and is scored by "
-                "'return_error' or by a metric of your own."
-            )
-            * (values.shape[:-1] == wanted and not isinstance(estimate, Estimate))
         )
     return values
 

@@ -147,7 +147,9 @@ def densified(transition: Transition, dtype: DTypeLike) -> Transition:
 
 
 def with_scalars_repeated(stack: Transition, steps: int, dtype: DTypeLike) -> Transition:
-    """A stream's transitions, in which a scalar field stands for every step."""
+    """A stream's transitions, in which a scalar or one row of columns stands for every step."""
+    rows = {n: x for n, x in stack._asdict().items() if n in WITH_COLUMNS and np.ndim(x) == 2}
+    stack = stack._replace(**{n: jnp.tile(x, (steps, 1)) for n, x in rows.items() if len(x) == 1})
     scalars = {n: x for n, x in stack._asdict().items() if n not in _VECTORS and not np.shape(x)}
     repeated = {n: jnp.full(steps, x, _dtype_of(n, x, dtype)) for n, x in scalars.items()}
     return _like(stack, stack._asdict() | repeated)

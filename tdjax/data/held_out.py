@@ -27,8 +27,8 @@ def split(
 ) -> tuple[Transition, Transition]:
     """Deal whole episodes at random into a training stack, and a share that is `held_out`."""
     check_range("held_out", held_out, 0, 1, above=True, below=True)
-    data = jax.tree.map(np.asarray, as_stack(transitions))
-    ends = data.last | (data.discount == 0)
+    data = jax.tree.map(np.asarray, as_stack(transitions, with_columns=True))
+    ends = data.last | (data.discount.reshape(len(data.last), -1) == 0).all(1)
     ends[-1] = True
     count = int(ends.sum())
     if count < 2:

@@ -1,6 +1,8 @@
 """A table of sensor readings, as the transitions of a `Horde` that predicts them."""
 
+import re
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -9,12 +11,21 @@ from tdjax.core.errors import InputError, warn_of
 from tdjax.core.transition import Transition, as_stack
 from tdjax.data.batch_map import BatchMap
 from tdjax.data.steps import Log
-from tdjax.data.table.options import Name, Names
-from tdjax.data.table.read import Source, read_table
+from tdjax.data.table.apply import apply
+from tdjax.data.table.infer import infer
+from tdjax.data.table.load import load
+from tdjax.data.table.names import USUAL, match
+from tdjax.data.table.options import Name, Names, Options
+from tdjax.data.table.read import Source
 
-# The next readings are those of the next row, and there is no policy or termination, whatever the
-# columns are called.
-_NO_ROLES = ("next_features", "terminated", "truncated", "done", "behavior_prob", "target_prob")
+# The reader's errors name its flags.
+_ARGUMENTS = {
+    "--episode and --environment": "episode",
+    "--episode": "episode",
+    "--order-by": "order_by",
+    "--features": "features",
+    "--reward": "signals",
+}
 
 
 def from_signals(
@@ -35,6 +46,7 @@ def from_signals(
 
     Args:
         readings: a DataFrame or a file, with a row for each time. The rows count as evenly spaced.
+            Only the columns that are named here are read.
         signals: the names of the columns to predict.
         horizons: how many rows ahead each prediction looks, on average. 1 is the next reading.
         features: the columns to predict from. By default they are the signals.
@@ -54,16 +66,11 @@ def from_signals(
         raise InputError("Give at least one horizon, and at least one signal. Name each only once.")
     check_range("horizons", spans, 1)
 
-    def read(columns: Names) -> Log:
-        roles = {"reward": names[0], "order_by": order_by, "episode": episode}
-        roles |= dict.fromkeys(_NO_ROLES, "none")
-        try:
-            return read_table(readings, features=columns, ends="truncated", **roles)  # pyright: ignore[reportArgumentType]
-        except InputError as error:
-            raise InputError(str(error).replace("--reward", "signals")) from None
-
-    predicted = read(names)
-    inputs = predicted if features is None else read(features)
+    try:
+        predicted, inputs = _read(readings, names, features, order_by, episode)
+    except InputError as error:
+        message = re.sub("|".join(_ARGUMENTS), lambda flag: _ARGUMENTS[flag[0]], str(error))
+        raise InputError(message) from None
     if missing := [name for name in names if name not in predicted.columns]:
         raise InputError(
             f"The signal {missing[0]!r} is not one column of numbers. Name each signal's column "
@@ -75,3 +82,29 @@ def from_signals(
     discounts = np.tile(1 - 1 / spans, len(names))[None]
     steps = inputs.steps.transitions(feature_map, 1.0)._replace(reward=rewards, discount=discounts)
     return as_stack(steps, with_columns=True)
+
+
+def _read(
+    readings: Source, signals: list[str], features: Names, order_by: Name, episode: Names
+) -> tuple[Log, Log]:
+    """The steps of the signals and of the features. No column gets a role from its name alone."""
+    given = {"reward": signals[0], "order_by": order_by, "episode": episode, "ends": "truncated"}
+    given = {option: value for option, value in given.items() if value is not None}
+    options = dict.fromkeys([*USUAL, "next_features"], "none") | given
+    sheet = load(readings, cast(Options, options | {"features": signals}))
+    roles = {
+        name
+        for option in ("order_by", "episode")
+        if option in given
+        for name in match(sheet, given[option], option, set())
+    }
+    predicted = match(sheet, signals, "reward", roles)
+    inputs = predicted if features is None else match(sheet, features, "features", roles)
+
+    def read(columns: list[str]) -> Log:
+        used = {*roles, predicted[0], *columns}
+        own = sheet.but(columns={name: x for name, x in sheet.columns.items() if name in used})
+        return apply(own, infer(own, cast(Options, options | {"features": columns})), False)
+
+    first = read(predicted)
+    return first, first if features is None else read(inputs)

@@ -46,6 +46,8 @@ def _recorder(runs: Runs, variable: str) -> dict[str, str]:
 def _differences(first: Runs, second: Runs) -> Iterator[str]:
     if conflicts(_task(first), _task(second)):
         yield "their problem or data"
+    elif len({each for each in map(_predictions, (first, second)) if each}) > 1:
+        yield "the predictions that they hold"
     if conflicts(_metric(first), _metric(second)):
         yield "the function that scores them"
     if _length(first) != _length(second):
@@ -60,6 +62,11 @@ def _task(runs: Runs) -> dict[str, str]:
     columns = {key: runs.keys[key] if key in runs.keys else runs.sweep.get(key, "") for key in keys}
     condition = {key: np.ravel(column)[0] for key, column in columns.items()}
     return digests_in(runs.sweep, "tasks").get(condition_name(condition), {})
+
+
+def _predictions(runs: Runs) -> tuple[int, ...]:
+    has_some = "predictions" in runs.sweep.attrs and "prediction" in runs.sweep.coords
+    return tuple(np.ravel(runs.sweep["prediction"]).tolist()) if has_some else ()
 
 
 def _metric(runs: Runs) -> dict[str, str]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from tdjax.results.comparable import unlike_sweeps
-from tdjax.results.dataset import Config, listed_attribute
+from tdjax.results.dataset import Config, has_predictions, listed_attribute
 from tdjax.results.text_tables import name_of
 from tdjax.results.winners import Ranking
 
@@ -77,6 +77,8 @@ def notes_of(rankings: list[Ranking], report: Config) -> list[str]:
             f'A learner is "worse" than the best if {test} over seeds separates them at '
             "the 5% level, after Holm's correction for all the pairs of learners in its table."
         )
+    if any(has_predictions(runs.sweep) for runs in all_runs):
+        notes.append("Where a run makes many predictions, its score is the mean over them.")
     notes += sorted({runs.sweep.attrs.get("fallback", "") for runs in all_runs} - {""})
     given = report.get("notes", [])
     return notes + [str(note) for note in (given if isinstance(given, list) else [given])]

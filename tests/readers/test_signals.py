@@ -44,3 +44,16 @@ def test_recordings_are_apart_and_features_may_be_other_columns():
 def test_bad_input(signals, horizons, message):
     with pytest.raises(td.InputError, match=message):
         td.data.from_signals(READINGS.assign(mode=["idle", "busy"] * 200), signals, horizons)
+
+
+@pytest.mark.parametrize("name", ["T", "t", "time", "env", "episode", "done", "rho", "next_a"])
+def test_no_column_gets_a_role_from_its_name(name):
+    table = {"a": [1.0, 2, 3, 4, 5], name: [1, 0, 1, 0, 1], "day": [7] * 5}
+    for features in (None, ["a", name]):
+        steps = td.data.from_signals(table, "a", 1, features=features, episode="day")
+        close([steps.features[:, 0], steps.reward[:, 0]], [[1, 2, 3, 4], [2, 3, 4, 5]])
+
+
+def test_recordings_can_be_held_out():
+    steps = td.data.from_signals(READINGS.assign(day=TIMES // 100), "sine", [1, 5], episode="day")
+    assert [each.reward.shape for each in td.data.split(steps, 0.25)] == [(297, 2), (99, 2)]

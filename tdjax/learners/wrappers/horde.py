@@ -80,6 +80,11 @@ class Horde(SharingLearner[HordeState], BlockLearner[HordeState]):
         if weights is None or jnp.asarray(weights).ndim != 2:
             return HordeState._shared(start(weights))
         check_range("weights", weights)
+        if (shape := jnp.asarray(weights).shape)[1] != num_features:
+            raise InputError(
+                f"weights has shape {shape}. Give a row for each prediction, with the "
+                f"{num_features} features on the last axis."
+            )
         return HordeState._separate(jnp.asarray(weights, dtype))._mapped(start)
 
     def step(self, state: HordeState, transition: Transition) -> HordeState:
