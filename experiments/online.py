@@ -1,5 +1,7 @@
 """Online prediction: the coverage of the intervals of td.Averaged, and trace conditioning."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,17 +13,15 @@ import tdjax as td
 LENGTHS, RUNS = [10_000, 100_000, 1_000_000], 400
 SCHEDULES = [{"scale": 100, "power": 0.8}, {"scale": 30, "power": 0.6}]
 QUICK = {"only": ["presence", "ObGD"], "steps": 400, "seeds": 3, "report.choose_on": 1}
-
-
-def problems():
-    return {
-        "Random walk, exact features": td.RandomWalk(),
-        "Boyan chain, exact features": td.BoyanChain(),
-        "Garnet, inexact features": td.Garnet(30, 2, 2, 8),
-        "Random walk, off-policy, inexact features": td.RandomWalk(
-            "dependent", right=0.6, behavior_right=0.5
-        ),
-    }
+PROBLEMS = [
+    ("Boyan chain, exact features", td.BoyanChain),
+    ("Random walk, exact features", td.RandomWalk),
+    (
+        "Random walk, off-policy, inexact features",
+        lambda: td.RandomWalk("dependent", right=0.6, behavior_right=0.5),
+    ),
+    ("Garnet, inexact features", lambda: td.Garnet(30, 2, 2, 8)),
+]
 
 
 def covers(values_of):
@@ -34,7 +34,7 @@ def covers(values_of):
     return share
 
 
-def coverage(problem, steps, runs):
+def coverage(problem, schedules, steps, runs):
     """A row for each schedule."""
 
     def make(scale, power):
@@ -45,23 +45,25 @@ def coverage(problem, steps, runs):
         "fixed point": covers(lambda mdp: mdp.features @ mdp.fixed_point()),
         "true values": covers(lambda mdp: mdp.values()),
     }
-    result = td.sweep(make, SCHEDULES, problem, seeds=runs, steps=steps, metric=metrics)
+    result = td.sweep(make, schedules, problem, seeds=runs, steps=steps, metric=metrics)
     return result[list(metrics)].mean("seed").to_dataframe()
 
 
-def coverage_table(quick):
+def coverage_table(precisions, problems, schedules, lengths, runs):
     rows = []
-    for precision in ["float32"] if quick else ["float32", "float64"]:
+    for precision in precisions:
         with jax.enable_x64(precision == "float64"):
-            for name, problem in list(problems().items())[: 1 if quick else None]:
-                for steps in [500] if quick else LENGTHS:
-                    found = coverage(problem, steps, 4 if quick else RUNS)
-                    rows.append(found.assign(problem=name, precision=precision, steps=steps))
+            for (name, make), steps in itertools.product(problems, lengths):
+                found = coverage(make(), schedules, steps, runs)
+                rows.append(found.assign(problem=name, precision=precision, steps=steps))
     return pd.concat(rows)
 
 
 def main(out, quick, overwrite):
-    table = coverage_table(quick)
+    if quick:
+        table = coverage_table(["float64"], PROBLEMS[:1], SCHEDULES[:1], [500], 4)
+    else:
+        table = coverage_table(["float32", "float64"], PROBLEMS, SCHEDULES, LENGTHS, RUNS)
     table.to_csv(out / "coverage.csv", index=False)
     print(
         table.pivot(index=["power", "scale", "problem", "precision"], columns="steps")

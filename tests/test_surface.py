@@ -102,9 +102,7 @@ def test_the_public_surface_is_the_pinned_one():
 
 def test_the_reference_lists_every_export():
     pages = (PINNED.parents[2] / "docs/reference").glob("*.md")
-    listed = set(
-        re.findall(r"^::: tdjax\.(?!mdp\.)(\w+)", "\n".join(map(Path.read_text, pages)), re.M)
-    )
+    listed = set(re.findall(r"^::: tdjax\.(\w+)$", "\n".join(map(Path.read_text, pages)), re.M))
     assert listed == set(td.__all__)
 
 

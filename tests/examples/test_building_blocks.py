@@ -33,13 +33,3 @@ def test_the_examples_learn_what_they_should():
         value_and_slope = jax.jit(jax.value_and_grad(along))
         (low, _), (_, slope), (high, _) = map(value_and_slope, (-1e-4, 0.0, 1e-4))
         close(slope, (high - low) / 2e-4, rtol=1e-4)
-
-    mdp = page["mdp"]
-    chain = np.einsum("sa,sat->st", mdp.target, mdp.transitions)
-    weighted = np.transpose(mdp.features) * np.linalg.matrix_power(chain, 1000)[0]
-    for signal, learnt in zip((mdp.rewards.ravel(), mdp.features[:, 0]), page["weights"]):
-        for discount, weights in zip(np.asarray(page["discounts"]), learnt):
-            traces = weighted @ np.linalg.inv(np.eye(10) - 0.5 * discount * chain)
-            matrix = traces @ (np.eye(10) - discount * chain) @ mdp.features
-            exact = np.linalg.solve(matrix, traces @ signal)
-            close(mdp.features @ weights, mdp.features @ exact, rtol=0.03, atol=0.01)

@@ -100,12 +100,13 @@ def test_state_and_estimate_have_the_shapes_they_declare(kind):
             yield from declared(part)
 
     state = td.run(make(kind), data(kind))
-    for node in (state, make(kind).estimate(state)):
+    estimate = make(kind).estimate(state)
+    for node in (state._first(), estimate[1]) if kind is td.Horde else (state, estimate):
         fields = list(declared(node))
         with jaxtyping.jaxtyped("context"):  # In which an axis has one size throughout.
             assert isinstance(jnp.zeros(3), jaxtyping.Float[jax.Array, "feature"])
             wrong = [name for name, value, hint in fields if not isinstance(value, hint)]
-        assert not wrong and (fields or kind is td.Horde)  # That has its learner's fields.
+        assert fields and not wrong
 
 
 def test_a_saved_state_loads_as_it_was(kind, tmp_path):
