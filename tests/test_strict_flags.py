@@ -18,6 +18,7 @@ F = td.features
 POINTS = np.random.default_rng(0).random((2, 4, 2)).astype(np.float32)
 MAPS = [
     lambda: F.Tiles(0, 1, [3, 2], tilings=2),
+    lambda: F.Concatenate(F.Tiles(0, 1, [3, 2], 2, wrap=[True, False]), F.Fourier([0, 0], 1, 2)),
     lambda: F.RadialBasis(0, 1, [3, 2]),
     lambda: F.Concatenate(F.RandomFourier(2, 3), F.Polynomial(2, 2)).redraw(1),
 ]
@@ -27,6 +28,7 @@ PROBLEMS = [
     td.AverageBoyanChain,
     td.Collision,
     td.RandomWalk,
+    lambda: td.TraceConditioning(features="microstimuli"),
 ]
 pytestmark = pytest.mark.float32
 
@@ -117,6 +119,26 @@ def test_the_put_and_control_are_strict():
         return found
 
     assert float_types(run, np.uint32(0)) == {"float64"}
+
+
+def test_online_prediction_is_strict():
+    def errors(rewards):
+        def horde():
+            return td.Horde(td.Averaged(td.TD(alpha=0.1), intervals=True))
+
+        ones, put = np.ones((4, 1), rewards.dtype), td.AmericanPut(3)
+        stack = td.Transition(ones, rewards, ones, [[0.5, 0.9, 0.5]])
+        options = {"steps": 3, "metric": "return_error"}
+        acting = td.Control(td.CliffWalking(), F.OneHot(48))
+        return (
+            [td.sweep_arrays(td.ObGD, {}, x, **options) for x in (td.TraceConditioning(), acting)],
+            td.sweep_arrays(horde, {}, stack, **options),
+            td.fit(horde(), stack).interval(ones),
+            td.fit(td.Horde(td.BatchLSTD()), stack),
+            put.quantiles([[1, 0]], np.ones(3), [0.5]),
+        )
+
+    assert float_types(errors, np.ones((4, 3))) == {"float64"}
 
 
 def test_lspi_is_strict():
