@@ -25,7 +25,7 @@ _GROUP, _MEMBER = 0b01, 0b10
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["inner"],
+    data_fields=["stored"],
     meta_fields=["_groups", "_axes", "_ranks"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -33,13 +33,13 @@ class HordeState:
     """A learner's state for each prediction. A field, such as `weights`, has a row for each.
 
     Attributes:
-        inner: the state as it is stored. An array leads with the axes that it varies over, except
+        stored: the state as it is kept. An array leads with the axes that it varies over, except
             for one whose length is 1.
         _groups: the group of each prediction. It is empty until their number is known.
         _axes, _ranks: what each array varies over, and its number of axes for one prediction.
     """
 
-    inner: PyTree
+    stored: PyTree
     _groups: Groups
     _axes: tuple[int, ...]
     _ranks: tuple[int, ...]
@@ -58,7 +58,7 @@ class HordeState:
         return cls(stored, groups, axes, tuple(x.ndim - 1 for x in leaves))
 
     def __getattr__(self, name: str) -> PyTree:
-        if name.startswith("_") or name == "inner":
+        if name.startswith("_") or name == "stored":
             raise AttributeError(name)
         return self._rows(lambda state: getattr(state, name))
 
@@ -71,11 +71,11 @@ class HordeState:
 
     def _first(self) -> "HordeState":
         """The first prediction's state, as that of any number of them."""
-        return self._shared(thaw(_leafwise(_layout(self._groups).first, self.inner, self._axes)))
+        return self._shared(thaw(_leafwise(_layout(self._groups).first, self.stored, self._axes)))
 
     def _rows(self, part: Callable[[PyTree], PyTree] = lambda state: state) -> PyTree:
         """A part of the state, with an axis of predictions after any axes of a batch."""
-        leaves, structure = jax.tree.flatten(freeze(self.inner))
+        leaves, structure = jax.tree.flatten(freeze(self.stored))
         numbers = part(thaw(structure.unflatten(range(len(leaves)))))
         layout = _layout(self._groups)
 
@@ -86,7 +86,7 @@ class HordeState:
 
     def _arranged(self, groups: Groups, axes: Sequence[int] | None = None) -> "HordeState":
         """The same states, in groups that are no larger, and with arrays that vary over no less."""
-        leaves, structure = jax.tree.flatten(freeze(self.inner))
+        leaves, structure = jax.tree.flatten(freeze(self.stored))
         old, new, axes = _layout(self._groups), _layout(groups), tuple(axes or self._axes)
         for n, (before, after) in enumerate(zip(self._axes, axes)):
             if before == SHARED:
@@ -113,7 +113,7 @@ class HordeState:
 
     def _each(self, function: Callable[[PyTree], PyTree]) -> PyTree:
         """`function(state)`, with a row for each prediction. What they share is computed once."""
-        layout, (leaves, structure) = _layout(self._groups), jax.tree.flatten(freeze(self.inner))
+        layout, (leaves, structure) = _layout(self._groups), jax.tree.flatten(freeze(self.stored))
 
         def mapped(*leaves: Array) -> PyTree:
             return freeze(function(thaw(structure.unflatten(leaves))))
@@ -143,7 +143,7 @@ class HordeState:
         layout, count = _layout(self._groups), len(self._axes)
         others = [_leafwise(layout.stored, *each) for each in given]
         axes = [*self._axes, *(each for _, own in given for each in own)]
-        examples = _leafwise(layout.first, (self.inner, *others), axes)
+        examples = _leafwise(layout.first, (self.stored, *others), axes)
         program = Program(lambda *arguments: freeze(function(*thaw(arguments))), *examples)
 
         def mapped(*leaves: Array) -> list[Array]:
@@ -161,8 +161,8 @@ class HordeState:
             axes[:count] = found
         for bit, size, _ in layout.long_axes[::-1]:
             mapped = jax.vmap(mapped, _places(axes, bit), _places(found, bit), axis_size=size)
-        inner = self._arranged(self._groups, axes[:count]).inner
-        result = program.unflatten(mapped(*jax.tree.leaves(freeze((inner, others)))))
+        kept = self._arranged(self._groups, axes[:count]).stored
+        result = program.unflatten(mapped(*jax.tree.leaves(freeze((kept, others)))))
         ranks = tuple(each.ndim for each in jax.tree.leaves(program.result))
         return HordeState(thaw(result), self._groups, tuple(found), ranks)
 

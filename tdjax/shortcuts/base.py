@@ -83,7 +83,7 @@ def own_states(tree: PyTree) -> PyTree:
         if isinstance(part, HordeEstimate):
             return HordeEstimate(own_states(part._rows))
         if is_horde_state(part):
-            inside = jax.tree.leaves(part.inner, is_shortcut_state)
+            inside = jax.tree.leaves(part.stored, is_shortcut_state)
             return part._mapped(own_states) if any(map(is_shortcut_state, inside)) else part
         return part._kept.own() if is_shortcut_state(part) else part
 

@@ -79,7 +79,7 @@ class WithShortcuts(StandIn):
     def continuing(self, own: PyTree) -> PyTree:
         def held(like: PyTree, part: PyTree) -> PyTree:
             if is_horde_state(like):
-                return part._mapped(functools.partial(all_held, like.inner))
+                return part._mapped(functools.partial(all_held, like.stored))
             return ShortcutState(like._kept.holding(part)) if is_shortcut_state(like) else part
 
         def all_held(like: PyTree, own: PyTree) -> PyTree:

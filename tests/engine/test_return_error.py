@@ -61,7 +61,7 @@ class Counter(td.Stream):
 
     def take(self, cursor, steps):
         times, ones = cursor + jnp.arange(steps), jnp.ones((steps, 1))
-        reward, discount = jnp.stack([times * 0 + 1.0, times % 2], 1), ones * jnp.array([0.99, 0.5])
+        reward, discount = jnp.stack([times * 0 + 1.0, times % 2], 1), jnp.array([[0.99, 0.5]])
         rho = 1.0 + (times >= self.off_policy_from)
         return cursor + steps, td.Transition(ones, reward, ones, discount, rho)
 

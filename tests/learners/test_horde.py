@@ -66,7 +66,7 @@ def test_a_run_goes_on_where_other_predictions_agree(early, late):
 def test_a_matrix_is_stored_once_for_each_discount(discount, matrices):
     data = stream(episodic=False)._replace(reward=REWARDS[:40], discount=discount)
     state = jax.eval_shape(lambda: td.run(td.Horde(td.BatchLSTD(0.5)), data))
-    assert state.inner.orders[0].system.matrix.size == 9 * matrices
+    assert state.stored.orders[0].system.matrix.size == 9 * matrices
 
 
 def test_a_state_and_an_estimate_load_from_a_fresh_like(tmp_path):
@@ -116,7 +116,9 @@ def test_a_sweep_scores_and_flags_each_prediction(tmp_path):
     result = td.load(tmp_path / "result.nc")
     assert td.best(result) == {"alpha": 1e-4}
     close(td.table(result)["error"], result["error"][0].mean())
-    assert td.plot.curves(result).lines
+    assert td.plot.curves(result).lines and "the mean over them" in str(td.summary(result))
+    apart = td.summary({"all": result, "one": result.sel(prediction=1)})
+    assert "the predictions that they hold" in " ".join(str(apart).split())
     like = make(0).estimate(make(0).init(3))
     close(td.load(result.sel(alpha=1e-4, seed=0), like=like).weights, result["weights"][0, 0])
 
@@ -174,6 +176,17 @@ def test_a_wrapper_may_make_the_signals():
     result, data = td.sweep(lambda: Nexting(horde), {}, mdp, **total), mdp.sample(50)
     close(result["weights"][0], td.fit(horde, data._replace(reward=data.next_features)).weights)
     assert result["error"].dims == ("seed",)
+
+
+class Shortening(td.Horde):
+    def step(self, state, t):
+        return super().step(state, t._replace(discount=t.discount * HORIZONS))
+
+
+def test_a_subclass_may_change_the_discounts_and_a_state_has_its_learners_fields():
+    learner, data = td.Averaged(td.TD(0.5, alpha=0.1)), stream()
+    state = td.run(Shortening(learner), with_columns(data, np.ones(5)))
+    close(state.inner.weights, alone(learner.learner, with_columns(data)))
 
 
 def test_shapes_that_do_not_fit_are_named():

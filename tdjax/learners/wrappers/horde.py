@@ -124,7 +124,9 @@ class Horde(SharingLearner[HordeState], BlockLearner[HordeState]):
                 fields[name] = jnp.moveaxis(value, -1, 0)
                 own = BY_PREDICTION if name == "reward" else BY_GROUP
             axes += [own] * len(jax.tree.leaves(value))
-        groups = self._groups or (tuple(range(count)) if BY_GROUP in axes else (0,) * count)
+        # A subclass's own step may have changed the data in which the groups were found.
+        known = self._groups if type(self).step is Horde.step else ()
+        groups = known or (tuple(range(count)) if BY_GROUP in axes else (0,) * count)
         given = transition._make(fields.values()), axes
         return state._for_groups(groups)._mapped(advance, given, is_step=True)
 
