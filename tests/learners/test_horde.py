@@ -117,8 +117,8 @@ def test_a_sweep_scores_and_flags_each_prediction(tmp_path):
     assert td.best(result) == {"alpha": 1e-4}
     close(td.table(result)["error"], result["error"][0].mean())
     assert td.plot.curves(result).lines and "the mean over them" in str(td.summary(result))
-    apart = td.summary({"all": result, "one": result.sel(prediction=1)})
-    assert "the predictions that they hold" in " ".join(str(apart).split())
+    with pytest.warns(td.TdjaxWarning, match="the predictions that they hold"):
+        td.summary({"all": result, "one": result.sel(prediction=1)})
     like = make(0).estimate(make(0).init(3))
     close(td.load(result.sel(alpha=1e-4, seed=0), like=like).weights, result["weights"][0, 0])
 
