@@ -123,6 +123,24 @@ def test_a_sweep_scores_and_flags_each_prediction(tmp_path):
     close(td.load(result.sel(alpha=1e-4, seed=0), like=like).weights, result["weights"][0, 0])
 
 
+@pytest.mark.float32
+def test_each_signal_and_discount_reaches_its_exact_fixed_point():
+    mdp = td.Garnet(10, 2, 3, 4).draw(seed=0)
+    data, discounts = mdp.sample(50_000), np.tile([0.0, 0.5, 0.9], 2)
+    rewards = np.repeat(np.stack([data.reward, data.features[:, 0]], 1), 3, 1)
+    estimate = td.fit(
+        td.Horde(td.BatchLSTD(0.5)), data._replace(reward=rewards, discount=discounts)
+    )
+    chain = np.einsum("sa,sat->st", mdp.target, mdp.transitions)
+    weighted = np.transpose(mdp.features) * np.linalg.matrix_power(chain, 1000)[0]
+    signals = np.repeat([mdp.rewards.ravel(), mdp.features[:, 0]], 3, 0)
+    for signal, discount, weights in zip(signals, discounts, estimate.weights, strict=True):
+        traces = weighted @ np.linalg.inv(np.eye(10) - 0.5 * discount * chain)
+        matrix = traces @ (np.eye(10) - discount * chain) @ mdp.features
+        exact = np.linalg.solve(matrix, traces @ signal)
+        close(mdp.features @ weights, mdp.features @ exact, rtol=0.03, atol=0.01)
+
+
 def test_products_of_matrices_in_a_sweep():
     data, learner = with_columns(stream(steps=400)), td.BatchLSTD(0.5)
     with mock.patch.object(prepared, "FEWEST_FOR_PRODUCTS", 1):
