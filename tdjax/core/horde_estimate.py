@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from tdjax.core.learner import Estimate, is_linear, values_of
 from tdjax.core.sparse import Features, dense, is_sparse
-from tdjax.numerics.precision import float_dtype
+from tdjax.numerics.precision import precision_of
 
 Result = TypeVar("Result")
 
@@ -83,8 +83,7 @@ def value_of(estimate: Estimate | HordeEstimate, features: Features) -> Array:
     if is_linear(estimate):
         linear = estimate if isinstance(estimate, Estimate) else Estimate(estimate.weights)
         return linear.value(features)
-    dtype = float_dtype(next(iter(jax.tree.leaves(estimate)), None))
-    return values_of(estimate, dense(features, dtype))
+    return values_of(estimate, dense(features, precision_of(estimate)))
 
 
 def for_each_prediction(function: Callable[[Estimate], Array], estimate: PyTree) -> Array:

@@ -97,18 +97,16 @@ class HordeState:
 
     def _for_groups(self, groups: Groups) -> "HordeState":
         """The states, ready for data in which these groups agree. One column stands for all."""
-        if not self._groups:
-            groups = groups if _layout(groups).is_compact else tuple(range(len(groups)))
-            return self._arranged(groups)
-        if len(groups) == 1:
-            return self
-        if len(groups) != self._count:
-            raise InputError(
-                f"The state, or the weights to start from, holds {self._count} prediction(s), but "
-                f"the last axis of the data's reward, discount or rho has {len(groups)} columns. "
-                "Give one for each prediction."
-            )
-        groups = common_groups(self._groups, groups)
+        if self._groups:
+            if len(groups) == 1:
+                return self
+            if len(groups) != self._count:
+                raise InputError(
+                    f"The state, or the weights to start from, holds {self._count} prediction(s), "
+                    "but the last axis of the data's reward, discount or rho has "
+                    f"{len(groups)} columns. Give one for each prediction."
+                )
+            groups = common_groups(self._groups, groups)
         return self._arranged(groups if _layout(groups).is_compact else tuple(range(len(groups))))
 
     def _each(self, function: Callable[[PyTree], PyTree]) -> PyTree:
@@ -247,7 +245,5 @@ def grown(before: PyTree, after: PyTree) -> PyTree:
 
     try:
         return jax.tree.map(one, before, after, is_leaf=is_horde_state)
-    except (
-        ValueError
-    ):  # The step has changed the state in another way, which its own check reports.
-        return before
+    except ValueError:
+        return before  # The step has changed the state in another way, which its own check reports.

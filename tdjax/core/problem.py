@@ -16,12 +16,12 @@ from tdjax.core.checks import check_count
 from tdjax.core.columns import WITH_COLUMNS
 from tdjax.core.contract import initial_state, refuse_varying
 from tdjax.core.errors import InputError, check_choice
-from tdjax.core.horde_estimate import HordeEstimate
-from tdjax.core.learner import Estimate, Learner, as_estimate, is_linear, values_of
+from tdjax.core.horde_estimate import HordeEstimate, value_of
+from tdjax.core.learner import Estimate, Learner, as_estimate
 from tdjax.core.process import Prediction, Process, Step
 from tdjax.core.random import Seed, as_seed
 from tdjax.core.sizes import make_size_static
-from tdjax.core.sparse import Features, as_features, dense
+from tdjax.core.sparse import Features, as_features
 from tdjax.core.transition import (
     ActionTransition,
     Transition,
@@ -305,9 +305,12 @@ def checked_take(
         return after, items
     items = with_scalars_repeated(items, steps, problem.dtype)
     for field, value in items._asdict().items():
-        own = np.shape(value)[1 : 2 if field in ActionTransition._fields else None]
-        wanted = (steps, *own * (field in WITH_COLUMNS or field not in ActionTransition._fields))
-        wanted += (problem.num_features,) * (field in ("features", "next_features"))
+        if field in ("features", "next_features"):
+            wanted = (steps, problem.num_features)
+        elif field not in ActionTransition._fields:
+            wanted = (steps, *np.shape(value)[1:])
+        else:
+            wanted = (steps, *np.shape(value)[1:2] * (field in WITH_COLUMNS))
         if np.shape(value) != wanted:
             raise InputError(
                 f"{name} was asked for {steps} steps, and returned {field} of shape "
@@ -329,11 +332,7 @@ def predictions_exceed_bound(
         return eqx.filter_vmap(predictions_exceed_bound, in_axes=axes)(*rows)
     if weights is not None:
         largest_value = jnp.maximum(largest_value, jnp.abs(features @ weights).max())
-    if is_linear(estimate):
-        values = Estimate(estimate.weights).value(features)
-    else:
-        values = values_of(estimate, dense(features, largest_value.dtype))
-    return exceeds_bound(values, largest_value)
+    return exceeds_bound(value_of(estimate, features), largest_value)
 
 
 def exceeds_bound(values: Array, largest_value: Array) -> Bool[Array, ""]:

@@ -25,7 +25,7 @@ from tdjax.core.random import Seed
 from tdjax.core.requirements import check_data
 from tdjax.core.sharing import told_of
 from tdjax.core.sparse import as_features, is_sparse
-from tdjax.core.transition import Transition, as_stack, is_transition
+from tdjax.core.transition import Transition, as_stack, ends_for_all, is_transition
 from tdjax.numerics.transfer import on_device
 from tdjax.tracing.tracers import is_traced
 
@@ -127,9 +127,7 @@ class Recorded(Problem):
                 f"seeds= and steps= to use all of it.{hint * bool(too_many_seeds and rows == 1)}"
             )
         if unit == "episode" and not is_traced((self, seeds)):
-            terminates = np.asarray(self.data.discount).reshape(rows, steps, -1) == 0
-            ends = np.asarray(self.data.last) | terminates.all(-1)
-            held = ends.sum(1)[seeds * (rows > 1)]
+            held = ends_for_all(self.data).sum(1)[seeds * (rows > 1)]
             if held.min() < length:
                 raise InputError(
                     f"The data of seed {seeds[held.argmin()]} holds {held.min()} whole episodes, "

@@ -135,6 +135,12 @@ def ends_episode(transition: Transition) -> Bool[Array, "*steps"]:
     return last | terminates
 
 
+def ends_for_all(stack: Transition) -> Bool[np.ndarray, "*steps"]:
+    """Where a concrete stack's episodes end. With many predictions, that is for every one."""
+    last = np.asarray(stack.last)
+    return last | (np.asarray(stack.discount).reshape(*last.shape, -1) == 0).all(-1)
+
+
 def with_ends_marked(transition: Transition) -> Transition:
     """The transition as a learner gets it: `last` is true at a termination too."""
     return transition._replace(last=ends_episode(transition))

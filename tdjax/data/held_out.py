@@ -14,7 +14,7 @@ from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, is_linear, values_of
 from tdjax.core.sparse import dense
-from tdjax.core.transition import Transition, as_stack, densified
+from tdjax.core.transition import Transition, as_stack, densified, ends_for_all
 from tdjax.learners.inputs import fields_in_dtype
 from tdjax.learners.traces import zero_at_episode_end
 from tdjax.numerics.precision import like, precise_jit
@@ -28,7 +28,7 @@ def split(
     """Deal whole episodes at random into a training stack, and a share that is `held_out`."""
     check_range("held_out", held_out, 0, 1, above=True, below=True)
     data = jax.tree.map(np.asarray, as_stack(transitions, with_columns=True))
-    ends = data.last | (data.discount.reshape(len(data.last), -1) == 0).all(1)
+    ends = ends_for_all(data)
     ends[-1] = True
     count = int(ends.sum())
     if count < 2:

@@ -33,6 +33,11 @@ def is_float(leaf: object) -> bool:
     return isinstance(leaf, float) or (dtype is not None and jnp.issubdtype(dtype, jnp.floating))
 
 
+def precision_of(tree: PyTree) -> np.dtype:
+    """The dtype to compute in beside a tree: that of its first float, or else JAX's default."""
+    return float_dtype(next(filter(is_float, jax.tree.leaves(tree)), 0.0))
+
+
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Give every floating leaf the same dtype, and leave the other leaves alone."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_float(leaf) else leaf, tree)

@@ -74,6 +74,11 @@ def is_shortcut_state(part: object) -> bool:
     return isinstance(part, ShortcutState)
 
 
+def is_in_another_form(part: object) -> bool:
+    """Whether this part of a state is converted as a whole."""
+    return isinstance(part, ShortcutState | HordeState)
+
+
 def own_states(tree: PyTree) -> PyTree:
     """The tree, with the learners' own states and estimates in the place of the shortcuts'."""
 
@@ -95,7 +100,7 @@ def estimate_of(read: Callable[[PyTree], Estimate], state: PyTree) -> Estimate:
     """What a learner reads from its own state, given one that may hold `ShortcutState`s."""
     if is_horde_state(state):  # A `Horde` calls this for each prediction.
         return read(state)
-    parts, structure = jax.tree.flatten(state, lambda x: is_shortcut_state(x) or is_horde_state(x))
+    parts, structure = jax.tree.flatten(state, is_in_another_form)
     own = list(map(own_states, parts))
     estimate = read(structure.unflatten(own))
     for part, inner in zip(parts, own):

@@ -24,7 +24,14 @@ from tdjax.core.sharing import told_of
 from tdjax.core.stepping import Listener, is_wide, take_step
 from tdjax.core.transition import Transition
 from tdjax.core.wrappers import StandIn, inner_learners, with_inner_learners
-from tdjax.shortcuts.base import Shortcut, ShortcutState, estimate_of, is_shortcut_state, own_states
+from tdjax.shortcuts.base import (
+    Shortcut,
+    ShortcutState,
+    estimate_of,
+    is_in_another_form,
+    is_shortcut_state,
+    own_states,
+)
 from tdjax.shortcuts.lazy_trace import LazyTrace
 from tdjax.shortcuts.traceless import Traceless
 from tdjax.tracing.static import freeze, thaw
@@ -83,9 +90,7 @@ class WithShortcuts(StandIn):
             return ShortcutState(like._kept.holding(part)) if is_shortcut_state(like) else part
 
         def all_held(like: PyTree, own: PyTree) -> PyTree:
-            return jax.tree.map(
-                held, like, own, is_leaf=lambda x: is_shortcut_state(x) or is_horde_state(x)
-            )
+            return jax.tree.map(held, like, own, is_leaf=is_in_another_form)
 
         return all_held(self.like(), checked_step(self.learner, own, own))
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from tdjax.core.problem import Problem, Stream, checked_take
 from tdjax.core.transition import Transition
 from tdjax.numerics.count import Count
+from tdjax.numerics.precision import in_dtypes_of
 
 Returns = Float[Array, "*steps"]
 
@@ -90,7 +91,7 @@ class LookingAhead(Stream):
             cursor, left, total, weight = carry
             after, items = checked_take(self.problem, self.stream, cursor, _STEPS_AHEAD)
             partial, weights = partial_returns(items, left)
-            after = jax.tree.map(_in_dtype_of, after, cursor)
+            after = in_dtypes_of(jax.tree.map(jnp.asarray, after), cursor)
             return after, left - _STEPS_AHEAD, total + weight * partial[0], weight * weights[0]
 
         def matters(carry: PyTree) -> Array:
@@ -98,10 +99,6 @@ class LookingAhead(Stream):
 
         first = cursor, left, jnp.zeros_like(like), wanted.astype(like.dtype)
         return lax.while_loop(matters, further, first)[2]
-
-
-def _in_dtype_of(new: ArrayLike, old: ArrayLike) -> Array:
-    return jnp.asarray(new, jax.typeof(old).dtype)
 
 
 def looking_ahead(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from tdjax.core.errors import InputError, TdjaxWarning, check_choice
 from tdjax.core.problem import Metric, NamedMetric, Problem
-from tdjax.engine.return_error.problem import return_error
+from tdjax.engine.return_error.problem import NAME as RETURN_ERROR
 
 Metrics = str | Metric | Sequence[str | Metric] | Mapping[str, str | Metric] | None
 Goals = str | Mapping[str, str] | None
@@ -30,7 +30,7 @@ class MetricChoice(NamedTuple):
             return str(self.name), NamedMetric(self.metric, goal, variable)
         if (name := self.metric or default()) is None:
             return None
-        check_choice("metric", name, dict.fromkeys([*problem.metrics, return_error.__name__]))
+        check_choice("metric", name, dict.fromkeys([*problem.metrics, RETURN_ERROR]))
         named = problem.describe_metric(name)
         if self.goal not in (None, named.goal) and not named.either_goal:
             subject = "The default metric" if self.metric is None else f"The metric {name!r}"

@@ -45,9 +45,8 @@ class QuantileEstimate(Estimate):
         return Deviation(value, jnp.zeros(value.shape, bool))
 
     def _weights_at(self, indices: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return jax.vmap(lambda row: Estimate(row)._weights_at(indices))(self.quantile_weights).mean(
-            0
-        )
+        each = jax.vmap(lambda row: Estimate(row)._weights_at(indices))(self.quantile_weights)
+        return each.mean(0)
 
 
 class QuantileTD(Learner[QuantileState]):

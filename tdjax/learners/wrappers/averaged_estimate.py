@@ -45,18 +45,23 @@ class AveragedEstimate(Estimate):
             )
         check_range("level", level, 0, 1, above=True, below=True)
         rows = dense(as_features(features, self.weights.dtype), self.weights.dtype)
-        value = self.value(rows)
-        arrays = named_leaves(self)
-        flat, unravel = ravel_pytree([arrays[name] for name in read_by_value(self)])
-
-        def value_at(flat: Array) -> Array:
-            return with_arrays(self, dict(zip(read_by_value(self), unravel(flat)))).value(rows)
-
-        slopes = rows if is_linear(self) else jax.jacfwd(value_at)(flat)
+        value, slopes = self.value(rows), rows if is_linear(self) else self._slopes(rows)
         with full_precision():
             square = jnp.maximum(((slopes @ self.random_scaling) * slopes).sum(-1), 0)
         half = jnp.where(self.averaged_steps < 2, jnp.inf, critical_value(level) * jnp.sqrt(square))
         return Interval(value - half, value + half)
+
+    def _slopes(
+        self, features: Float[Array, "*states feature"]
+    ) -> Float[Array, "*states parameter"]:
+        """The derivatives of the values by the arrays that they depend on."""
+        arrays, names = named_leaves(self), read_by_value(self)
+        flat, unravel = ravel_pytree([arrays[name] for name in names])
+
+        def value_at(flat: Array) -> Array:
+            return with_arrays(self, dict(zip(names, unravel(flat)))).value(features)
+
+        return jax.jacfwd(value_at)(flat)
 
     def __reduce__(self) -> tuple[object, ...]:
         return _extended, (type(self).__bases__[-1], _fields(self))

@@ -1,7 +1,6 @@
 """Action values from a learner's estimate, and the ε-greedy policy on them."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
@@ -11,7 +10,7 @@ from tdjax.core.sparse import Sparse, dense
 from tdjax.features.base import FeatureMap
 from tdjax.features.encoding import encode
 from tdjax.features.state_action import in_block
-from tdjax.numerics.precision import float_dtype, full_precision, is_float, like
+from tdjax.numerics.precision import full_precision, like, precision_of
 from tdjax.numerics.ties import random_argmax
 from tdjax.problems.simulation.noise import Noise
 
@@ -20,7 +19,7 @@ def action_values(
     estimate: Estimate, features: Float[Array, "*states feature"] | Sparse, actions: int
 ) -> Float[Array, "*states action"]:
     """The value of φ ⊗ onehot(a) for each action a."""
-    dtype = float_dtype(next(filter(is_float, jax.tree.leaves(estimate)), 0.0))
+    dtype = precision_of(estimate)
     if not is_linear(estimate):
         features = jnp.asarray(dense(features, dtype), dtype)[..., None, :]
         return values_of(estimate, in_block(features, jnp.arange(actions), actions))
