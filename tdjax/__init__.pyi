@@ -1,5 +1,8 @@
 from . import data as data
 from . import features as features
+from .core.actions import Box as Box
+from .core.agent import Agent as Agent
+from .core.distributions import Gaussian as Gaussian
 from .core.errors import InputError as InputError
 from .core.errors import TdjaxWarning as TdjaxWarning
 from .core.learner import Estimate as Estimate
@@ -25,6 +28,7 @@ from .learners.adaptive.intentional_td import IntentionalTD as IntentionalTD
 from .learners.adaptive.obgd import ObGD as ObGD
 from .learners.adaptive.swift_td import SwiftTD as SwiftTD
 from .learners.adaptive.tidbd import TIDBD as TIDBD
+from .learners.agents.actor_critic import ActorCritic as ActorCritic
 from .learners.average.average_td import AverageTD as AverageTD
 from .learners.average.centered_td import CenteredTD as CenteredTD
 from .learners.average.implicit_average_td import ImplicitAverageTD as ImplicitAverageTD

@@ -59,6 +59,11 @@ def check_flag(name: str, value: object) -> None:
         raise InputError(f"{name}={value!r} must be True or False.{_label_hint(value)}")
 
 
+def is_zero(value: object) -> bool:
+    """False for a traced value, which may be anything."""
+    return not (is_traced(value) or np.any(value))  # pyright: ignore
+
+
 def _label_hint(value: object) -> str:
     hint = " If td.best gave this label, td.best(result, grid=grid) gives its value."
     return hint if isinstance(value, str) else ""

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray, PyTree
 
 from tdjax.core import random
+from tdjax.core.actions import Actions
+from tdjax.core.agent import is_agent, own_learner
 from tdjax.core.checks import CONVERTERS_OF_ONE_VALUE
 from tdjax.core.errors import InputError
 from tdjax.core.horde_state import grown
@@ -63,10 +65,13 @@ def initial_state(
     dtype: DTypeLike,
     weights: ArrayLike | None,
     key: PRNGKeyArray,
+    actions: Actions | None = None,
 ) -> State:
     """Call `init`, which in a user's learner may lack the optional arguments."""
     named = _parameters(getattr(type(learner), "init", None) or learner.init)
     options: dict[str, PyTree] = {n: x for n, x in (("dtype", dtype), ("key", key)) if n in named}
+    if is_agent(learner):
+        options |= _told_of_actions(learner, named, actions)
     if weights is not None:
         options["weights"] = weights
         if "weights" not in named and "**" not in str(inspect.signature(learner.init)):
@@ -90,16 +95,31 @@ def initial_state(
     return init()
 
 
+def _told_of_actions(
+    agent: Learner, named: Collection[str], actions: Actions | None
+) -> dict[str, Actions]:
+    if actions is None:
+        raise InputError(
+            f"{type(own_learner(agent)).__name__} is an agent, and nothing here says what its "
+            "actions are. Run it on td.Control, where any wrapper goes around its critic. On "
+            "recorded steps, call td.run(agent, steps, agent.init(num_features, actions=...))."
+        )
+    takes_them = "actions" in named or "**" in str(inspect.signature(agent.init))
+    return {"actions": actions} if takes_them else {}
+
+
 def inner_state(
     learner: Learner[State],
     num_features: int,
     weights: ArrayLike | None,
     dtype: DTypeLike | None,
     key: PRNGKeyArray | None,
+    actions: Actions | None = None,
 ) -> State:
     """`initial_state` for a wrapper's `init`, whose own arguments may have been left out."""
     key = random.key_for(0, random.Use.LEARNER) if key is None else key
-    return initial_state(learner, num_features, dtype or float_dtype(weights), weights, key)
+    dtype = dtype or float_dtype(weights)
+    return initial_state(learner, num_features, dtype, weights, key, actions)
 
 
 def _parameters(function: Callable[..., object]) -> Collection[str]:

@@ -217,6 +217,10 @@ class Problem(eqx.Module):
         """θ₀, where the problem prescribes one."""
         return None
 
+    def _suited_to(self, learner: Learner) -> "Problem":
+        """The problem as a sweep of this kind of learner has it."""
+        return self
+
     def check(self, learner: Learner) -> None:
         """Raise if `learner` cannot run here. It is called once, with concrete values."""
 

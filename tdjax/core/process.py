@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from tdjax.core.actions import Actions
 from tdjax.core.blocks import takes_blocks
 from tdjax.core.data_check import DataCheck
 from tdjax.core.learner import Estimate, Learner
@@ -59,6 +60,9 @@ class Process(abc.ABC, Generic[State]):
     A problem makes one inside a traced program, so it may hold traced values. The engine keeps only
     those parts of the state and of a `Step` that something reads, so the rest cost nothing.
     """
+
+    # If the learner is an agent, what its `init` is told.
+    actions: Actions | None = None
 
     @abc.abstractmethod
     def init(self, key: PRNGKeyArray) -> State:
@@ -130,8 +134,10 @@ class Prediction(Process[PredictionState]):
         first_state: Callable[[PRNGKeyArray], PyTree],
         dtype: np.dtype,
         check: DataCheck | None = None,
+        actions: Actions | None = None,
     ) -> None:
         self.learner, self.first_state, self.dtype, self.check = learner, first_state, dtype, check
+        self.actions = actions
 
     def init(self, key: PRNGKeyArray) -> PredictionState:
         zero = jnp.asarray(np.zeros((), self.dtype))

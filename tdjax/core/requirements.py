@@ -99,7 +99,7 @@ def sparse_form_of(learner: object) -> SparseForm | None:
                     "weights are functions of the state, as in trace=lambda state: state.trace."
                 )
             return form
-        if _METHODS_OF_A_RULE & vars(kind).keys():
+        if {*_METHODS_OF_A_RULE, *getattr(kind, "_acting_methods", ())} & vars(kind).keys():
             break
     return SparseForm() if takes_sparse else None
 
@@ -156,7 +156,8 @@ def refuse_endless(learner: object) -> None:
     waiting, waits_for = _unusual(learner, "waits_for")
     if waits_for:
         raise InputError(
-            f"This {type(waiting).__name__} learns only at {waits_for}, and the data has none. "
+            getattr(waiting, "_if_endless", None)
+            or f"This {type(waiting).__name__} learns only at {waits_for}, and the data has none. "
             "Use VarianceLSTD, or VarianceTD with per='step'."
         )
 
@@ -167,6 +168,15 @@ def refuse_truncation(learner: object, cause: str) -> None:
         raise InputError(
             f"{cause} cuts episodes off, so their returns are unknown, and "
             f"{type(waiting).__name__} does not bootstrap. Use VarianceLSTD."
+        )
+
+
+def refuse_density(learner: object) -> None:
+    needing, needs_target_prob = _unusual(learner, "needs_target_prob")
+    if needs_target_prob:
+        raise InputError(
+            f"This {type(needing).__name__} needs the probability of each action, and a continuous "
+            "action has only a density. Remove its trace_cut, or use a trace_cap."
         )
 
 

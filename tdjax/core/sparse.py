@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, Int
@@ -10,6 +11,8 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float, Int
 from tdjax.numerics.invalid import nan_unless
 
 _MOST_COMPARISONS = 4096
+# With fewer features than this, a dense step in one native loop is the quicker.
+FEWEST_SPARSE = 512
 
 
 class Sparse(eqx.Module):
@@ -97,6 +100,16 @@ Features = Float[ArrayLike, "*steps feature"] | Sparse
 
 def is_sparse(value: Any) -> bool:
     return isinstance(value, Sparse)
+
+
+def is_wide(features: Any) -> bool:
+    """Whether features are sparse, and so many that it pays to keep them so."""
+    return is_sparse(features) and features.size >= FEWEST_SPARSE
+
+
+def zeros_like(features: Any) -> Any:
+    """For the features of one state. Sparse ones then have no entries at all."""
+    return jax.tree.map(lambda x: x[:0] if is_sparse(features) else jnp.zeros_like(x), features)
 
 
 def as_features(features: Any, dtype: DTypeLike) -> Any:

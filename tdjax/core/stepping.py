@@ -13,7 +13,7 @@ from tdjax.core.contract import checked_step
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Learner, State
 from tdjax.core.requirements import needs_of, predicts_many, sparse_form_of
-from tdjax.core.sparse import is_sparse
+from tdjax.core.sparse import is_wide
 from tdjax.core.transition import (
     ActionTransition,
     Transition,
@@ -23,14 +23,6 @@ from tdjax.core.transition import (
     without,
 )
 from tdjax.core.wrappers import StandIn, inner_learners, with_inner_learners
-
-# With fewer features than this, a dense step in one native loop is the quicker.
-FEWEST_SPARSE = 512
-
-
-def is_wide(features: PyTree) -> bool:
-    """Whether features are sparse, and so many that it pays to keep them so."""
-    return is_sparse(features) and features.size >= FEWEST_SPARSE
 
 
 def take_step(learner: Learner[State], state: State, transition: Transition) -> State:

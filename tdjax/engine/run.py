@@ -8,9 +8,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from tdjax.core import random
+from tdjax.core.agent import actions_of, check_steps_of_agent
 from tdjax.core.blocks import takes_blocks
 from tdjax.core.checks import check_count
 from tdjax.core.columns import groups_in
@@ -24,7 +25,7 @@ from tdjax.core.process import Prediction, Step
 from tdjax.core.random import Seed
 from tdjax.core.requirements import check_data, predicts_many
 from tdjax.core.sharing import told_of
-from tdjax.core.stepping import is_wide
+from tdjax.core.sparse import is_wide
 from tdjax.core.transition import Transition, as_stack
 from tdjax.engine.divergence import where_diverged
 from tdjax.engine.program.records import Recorder, check_recorder
@@ -52,7 +53,7 @@ def run(
     Args:
         learner: anything that keeps the `Learner` contract.
         transitions: a stack. A fresh run computes in the precision of its features.
-        state: a state to continue from, in its own precision.
+        state: a state to continue from, in its own precision. An agent always needs one.
         weights: a warm start for a fresh run.
         seed: a whole number or a key. A fresh run's `init` gets the key that this seed has in a
             sweep.
@@ -134,9 +135,11 @@ class _FromState(Problem):
         return self.precision
 
     def make_process(self, learner: Learner, weights: Weights, seed: Seed) -> Prediction:
-        return Prediction(
-            learner, lambda _: continuing(learner, self.state), self.dtype, self.check_values
-        )
+        def first_state(_: PRNGKeyArray) -> PyTree:
+            return continuing(learner, self.state)
+
+        actions = actions_of(learner, self.state)
+        return Prediction(learner, first_state, self.dtype, self.check_values, actions)
 
 
 def _run(
@@ -175,6 +178,7 @@ def _run(
     if state is None:
         key = random.key_for(seed, random.Use.LEARNER)
         state = initial_state(learner, width, dtype, weights, key)
+    check_steps_of_agent(learner, state, stack)
     check = DataCheck.begin(width, dtype) if checks_in_loop else None
 
     def run_from(state: State, rows: Transition, traceless: bool) -> tuple[State, PyTree]:

@@ -17,7 +17,7 @@ from tdjax.core.learner import Estimate, Learner, has_overflow
 from tdjax.core.problem import FinishedRun
 from tdjax.core.process import Process, Step
 from tdjax.core.requirements import Needs
-from tdjax.core.stepping import is_wide
+from tdjax.core.sparse import is_wide
 from tdjax.engine import loop
 from tdjax.engine.drivers.host import HostDriver, Position
 from tdjax.engine.drivers.plan import choose_method, single_plan

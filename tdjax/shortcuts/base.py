@@ -8,9 +8,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, DTypeLike, Float, Int, PRNGKeyArray, PyTree
 
+from tdjax.core.actions import Actions
+from tdjax.core.contract import inner_state
 from tdjax.core.errors import InputError
+from tdjax.core.extension import Extension, without_extension
 from tdjax.core.horde_estimate import HordeEstimate
 from tdjax.core.horde_state import HordeState, is_horde_state
 from tdjax.core.learner import Estimate, Learner
@@ -61,10 +64,11 @@ class ShortcutState:
         return iter(self._kept.own())
 
 
-class QuickEstimate(Estimate):
+class QuickEstimate(Extension):
     """An estimate that can read a few weights without computing all of them."""
 
-    _kept: Any
+    _prefix = "Quick"
+    _kept: Any = eqx.field(kw_only=True)
 
     def _weights_at(self, indices: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
         return self._kept.read(indices)[0]
@@ -84,7 +88,7 @@ def own_states(tree: PyTree) -> PyTree:
 
     def own(part: PyTree) -> PyTree:
         if isinstance(part, QuickEstimate):
-            return Estimate(part.weights)
+            return without_extension(part, QuickEstimate)
         if isinstance(part, HordeEstimate):
             return HordeEstimate(own_states(part._rows))
         if is_horde_state(part):
@@ -145,8 +149,17 @@ class Shortcut(StandIn):
             )
         return Places(tuple(chosen))
 
-    def init(self, num_features: int, **options: Array) -> ShortcutState:
-        return ShortcutState(self.hold(self.learner.init(num_features, **options)))
+    def init(
+        self,
+        num_features: int,
+        *,
+        weights: Array | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
+        actions: Actions | None = None,
+    ) -> ShortcutState:
+        own = inner_state(self.learner, num_features, weights, dtype, key, actions)
+        return ShortcutState(self.hold(own))
 
     def estimate(self, state: ShortcutState) -> Estimate:
         return estimate_of(self.learner.estimate, state)

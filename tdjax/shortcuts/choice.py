@@ -4,9 +4,11 @@ A learner with a sparse form is wrapped in the shortcut. A wrapper keeps its inn
 the shortcut goes around the inner one, if the wrapper's step then touches no whole vector.
 """
 
+import contextlib
 import functools
+import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -15,14 +17,18 @@ import numpy as np
 from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray, PyTree
 
 from tdjax.codegen.flatten import flatten
+from tdjax.core.actions import Actions
+from tdjax.core.agent import Agent, is_agent
+from tdjax.core.checks import is_zero
 from tdjax.core.columns import Groups, columns_in, count_predictions
 from tdjax.core.contract import checked_step, initial_state
 from tdjax.core.horde_state import is_horde_state
 from tdjax.core.learner import Estimate, Learner
-from tdjax.core.requirements import sparse_form_of
+from tdjax.core.requirements import SparseForm, sparse_form_of
 from tdjax.core.sharing import told_of
-from tdjax.core.stepping import Listener, is_wide, take_step
-from tdjax.core.transition import Transition
+from tdjax.core.sparse import Features, is_wide
+from tdjax.core.stepping import Listener, take_step
+from tdjax.core.transition import Transition, with_ends_marked
 from tdjax.core.wrappers import StandIn, inner_learners, with_inner_learners
 from tdjax.shortcuts.base import (
     Shortcut,
@@ -35,7 +41,6 @@ from tdjax.shortcuts.base import (
 from tdjax.shortcuts.lazy_trace import LazyTrace
 from tdjax.shortcuts.traceless import Traceless
 from tdjax.tracing.static import freeze, thaw
-from tdjax.tracing.tracers import is_traced
 
 
 class Allowed(NamedTuple):
@@ -54,7 +59,7 @@ def has_no_traces(learner: Learner) -> bool:
     """Whether λ is known to be 0, in the learner or else in all those that it holds."""
     form = sparse_form_of(learner)
     if form and form.trace:
-        return form.lam is not None and not (is_traced(form.lam) or np.any(form.lam))
+        return form.lam is not None and is_zero(form.lam)
     inner = inner_learners(learner)
     return bool(inner) and all(map(has_no_traces, inner))
 
@@ -77,8 +82,10 @@ class WithShortcuts(StandIn):
         weights: ArrayLike | None = None,
         dtype: DTypeLike = float,
         key: PRNGKeyArray,
+        actions: Actions | None = None,
     ) -> PyTree:
-        return self.continuing(initial_state(self.learner, num_features, dtype, weights, key))
+        own = initial_state(self.learner, num_features, dtype, weights, key, actions)
+        return self.continuing(own)
 
     def _told_of(self, groups: Groups) -> "WithShortcuts":
         return WithShortcuts(self.learner, told_of(self.quick, groups), self.like)
@@ -96,6 +103,12 @@ class WithShortcuts(StandIn):
 
     def step(self, state: PyTree, transition: Transition) -> PyTree:
         return self.quick.step(state, transition)
+
+    def act(self, state: PyTree, features: Features, key: PRNGKeyArray) -> PyTree:
+        return cast(Agent, self.quick).act(state, features, key)
+
+    def distribution(self, state: PyTree, features: Features) -> PyTree:
+        return cast(Agent, self.quick).distribution(state, features)
 
     def estimate(self, state: PyTree) -> Estimate:
         return estimate_of(self.learner.estimate, state)
@@ -118,50 +131,68 @@ class Choice(NamedTuple):
     loss: str = ""
 
 
-def choose_shortcuts(learner: Learner, given: Transition | None, allowed: Allowed) -> Choice:
+class _Task(NamedTuple):
+    """The shapes and dtypes of the transitions that a learner is given, and an agent's actions."""
+
+    transition: Transition
+    actions: Actions | None
+
+    def first_state(self, learner: Learner) -> PyTree:
+        size, dtype = _width(self.transition), jnp.result_type(self.transition.reward)
+        return initial_state(learner, size, dtype, None, jax.random.key(0), self.actions)
+
+
+def choose_shortcuts(
+    learner: Learner, given: Transition | None, actions: Actions | None, allowed: Allowed
+) -> Choice:
     """`given` has the shapes and dtypes of the transitions, if their features are sparse."""
     choice = Choice()
-    if given is not None and is_wide(given.features):
-        transition = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), given)
+    if given is not None and is_wide(given.features) and (actions or not is_agent(learner)):
+        task = _Task(_types_of(given), actions)
         for kind in [Traceless] * allowed.traceless() + [LazyTrace] * allowed.lazy:
-            tried = _try(kind, learner, transition)
+            tried = _try(kind, learner, task)
             if tried.apply:
                 return tried
             choice = choice if choice.loss else tried
     return choice
 
 
-def _try(kind: type[Shortcut], learner: Learner, transition: Transition) -> Choice:
-    size = np.shape(transition.features)[-1]  # pyright: ignore
+def _try(kind: type[Shortcut], learner: Learner, task: _Task) -> Choice:
+    transition, heard = task.transition, _given_inside(learner, task)
 
     def quick(learner: Learner) -> PyTree:
-        form = sparse_form_of(learner)
-        if not (form and form.trace):
-            return with_inner_learners(learner, quick)
-        return kind.around(learner, form, transition)
+        def around(number: int, each: Learner, form: SparseForm) -> PyTree:
+            given = heard.get(number, transition)
+            return kind.around(each, form, given) if is_wide(given.features) else each
+
+        return _with_each_trace(learner, around)
 
     def applied(learner: Learner) -> PyTree:
         return WithShortcuts(learner, quick(learner), lambda: thaw(like))
 
     def step(learner: PyTree, state: PyTree, transition: Transition) -> PyTree:
-        after = take_step(applied(thaw(learner)), thaw(state), transition)
+        learner, state, action = applied(thaw(learner)), thaw(state), None
+        if is_agent(learner):
+            action = learner.act(state, transition.features, jax.random.key(0))
+        after = take_step(learner, state, transition)
         jax.eval_shape(lambda: freeze(own_states(after)))  # It raises for a batch of states.
-        return freeze(after)
+        return freeze(after), action
 
     def types_of_state() -> PyTree:
-        return jax.eval_shape(lambda: freeze(_first_state(quick(learner), transition)))
+        return jax.eval_shape(lambda: freeze(task.first_state(quick(learner))))
 
     def lost(because: str) -> Choice:
-        name = type(learner).__name__
+        name, size = type(learner).__name__, _width(transition)
         return Choice(loss=f"A step of {name} costs by all {size:,} features, because {because}.")
 
-    if isinstance(first := quick(learner), Shortcut):
+    if isinstance(first := quick(learner), Shortcut) and not is_agent(learner):
         like = types_of_state()
         return Choice(applied)
-    if not _holds_a_sparse_form(first):
+    shortcuts = [x for x in jax.tree.leaves(first, _is_shortcut) if _is_shortcut(x)]
+    if not (shortcuts or _holds_a_sparse_form(first)):
         return Choice()
     try:
-        if not _takes_sparse(learner, transition):
+        if not _takes_sparse(learner, task):
             return lost("it holds a learner that has no sparse form")
     except Exception:
         return lost("it reads the features, and does not set takes_sparse = True")
@@ -169,11 +200,60 @@ def _try(kind: type[Shortcut], learner: Learner, transition: Transition) -> Choi
         like = types_of_state()
         trial = jax.make_jaxpr(step)(freeze(learner, eqx.is_array), like, transition)
         predictions = count_predictions(columns_in(transition._asdict(), 0))
-        if flatten(trial).largest_operation() < size * predictions:
+        longest = max(map(_width, [each.transition for each in shortcuts] or [transition]))
+        if flatten(trial).largest_operation() < longest * predictions:
             return Choice(applied)
     except Exception:
         return lost("it does more with its inner learner's state than to pass it on")
     return lost("it touches a whole vector, as reading the inner state's weights does")
+
+
+def _with_each_trace(
+    learner: Learner, replace: Callable[[int, Learner, SparseForm], PyTree]
+) -> PyTree:
+    """Replace the learner if its sparse form has a trace, or else each such one inside it."""
+    numbers = itertools.count()
+
+    def visit(each: Learner) -> PyTree:
+        form = sparse_form_of(each)
+        if form and form.trace:
+            return replace(next(numbers), each, form)
+        return with_inner_learners(each, visit)
+
+    return visit(learner)
+
+
+class _SparseListener(Listener):
+    takes_sparse = True
+
+
+def _given_inside(wrapper: Learner, task: _Task) -> dict[int, Transition]:
+    """What each learner with a trace is given. An actor's features are not the wrapper's."""
+    heard: dict[int, Transition] = {}
+
+    def listener(number: int, each: Learner, _: SparseForm) -> PyTree:
+        return _SparseListener(each, lambda _, __, given: heard.update({number: _types_of(given)}))
+
+    def step(transition: Transition) -> None:
+        listening = _with_each_trace(wrapper, listener)
+        listening.step(task.first_state(wrapper), with_ends_marked(transition))
+
+    if inner_learners(wrapper):
+        with contextlib.suppress(Exception):  # The trial will find what is wrong.
+            jax.eval_shape(step, task.transition)
+    return heard
+
+
+def _is_shortcut(part: object) -> bool:
+    return isinstance(part, Shortcut)
+
+
+def _types_of(transition: Transition) -> Transition:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), transition)
+
+
+def _width(transition: Transition) -> int:
+    return np.shape(transition.features)[-1]  # pyright: ignore
 
 
 def _holds_a_sparse_form(wrapper: object) -> bool:
@@ -184,24 +264,19 @@ def _holds_a_sparse_form(wrapper: object) -> bool:
     return False
 
 
-def _first_state(learner: Learner, transition: Transition) -> PyTree:
-    size, dtype = np.shape(transition.features)[-1], jnp.result_type(transition.reward)  # pyright: ignore
-    return initial_state(learner, size, dtype, None, jax.random.key(0))
-
-
-def _takes_sparse(learner: Learner, transition: Transition) -> bool:
+def _takes_sparse(learner: Learner, task: _Task) -> bool:
     """Whether a learner says so, or only passes the features on to others that take them."""
     if sparse_form_of(learner):
         return True
     inner = inner_learners(learner)
-    if not (inner and all(_takes_sparse(each, transition) for each in inner)):
+    if not (inner and all(_takes_sparse(each, task) for each in inner)):
         return False
 
     def step(transition: Transition) -> None:
         # Any use of these raises, where a use of `Sparse` ones might mean something else.
         untouchable = transition._replace(features=object(), next_features=object())
         listening = with_inner_learners(learner, lambda each: Listener(each, lambda *_: None))
-        listening.step(_first_state(learner, transition), untouchable)
+        listening.step(task.first_state(learner), untouchable)
 
-    jax.eval_shape(step, transition)
+    jax.eval_shape(step, task.transition)
     return True

@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, DTypeLike, Float, Int, PyTree
 
+from tdjax.core.extension import extended
 from tdjax.core.learner import Estimate, Learner
 from tdjax.core.requirements import SparseForm
 from tdjax.core.sparse import Sparse
@@ -93,8 +94,8 @@ class LazyState(NamedTuple):
         return self.vectors.set(self.inner, self.read(every))
 
     def quickened(self, estimate: Estimate, own: PyTree) -> Estimate:
-        is_plain = type(estimate) is Estimate and estimate.weights is self.vectors.get(own)[0]
-        return QuickEstimate(estimate.weights, self) if is_plain else estimate
+        has_them = isinstance(estimate, Estimate) and estimate.weights is self.vectors.get(own)[0]
+        return extended(estimate, QuickEstimate, _kept=self) if has_them else estimate
 
     @property
     def block_steps(self) -> int:

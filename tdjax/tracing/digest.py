@@ -19,6 +19,7 @@ import xxhash
 from jaxtyping import PyTree
 
 from tdjax.numerics.keys import is_key, plain_data
+from tdjax.tracing.added_fields import left_out, without_added_fields
 
 _PLAIN = (str, bytes, int, float, complex, type(None), np.dtype, np.generic)
 _LARGE_BYTES = 2**16
@@ -37,7 +38,7 @@ def digest(*parts: PyTree) -> str:
 
 def tree_digest(tree: PyTree) -> str:
     """Of a pytree's classes, static fields and arrays, but not of the code of its functions."""
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = jax.tree.flatten(without_added_fields(tree))
     return digest(without_addresses(str(structure)), list(map(_condensed, leaves)))
 
 
@@ -110,7 +111,7 @@ def _contents(value: object) -> tuple[str, list[object]]:
     slots = (x for base in kind.__mro__ for x in vars(base).values() if isinstance(x, _SLOT))
     names = (each.__name__ for each in slots if not each.__name__.endswith("offset__"))
     inner = [getattr(value, name, None) for name in names]
-    fields = getattr(value, "__dict__", {})
+    fields = {n: x for n, x in getattr(value, "__dict__", {}).items() if n not in left_out(value)}
     return "object" if inner or fields else without_addresses(repr(value)), [kind, fields, *inner]
 
 

@@ -130,7 +130,7 @@ class TracedProcess:
             plain = self._process_of(learner, instance)
             sparse = plain.sparse_transition(self.item)
             self.takes_blocks, self.has_sparse_features = plain.takes_blocks, sparse is not None
-            self.shortcuts = choose_shortcuts(learner, sparse, allowed)
+            self.shortcuts = choose_shortcuts(learner, sparse, plain.actions, allowed)
         process = self._process_of(learner, instance)
         state = process.init(random.key_for(instance.seed, random.Use.LEARNER))
         state = state if self._widest is None else grown(state, thaw(self._widest))

@@ -13,7 +13,7 @@ from tdjax.core.learner import Learner
 from tdjax.core.problem import Problem
 from tdjax.core.random import check_seed, refuse_keys
 from tdjax.core.recorded import as_problem, stack_shape
-from tdjax.core.requirements import predicts_many
+from tdjax.core.requirements import needs_of, predicts_many
 from tdjax.core.transition import Transition
 from tdjax.engine.program.records import Recorder, check_recorder
 from tdjax.engine.program.scoring import Curve, Scoring, Window, read_scoring
@@ -90,14 +90,14 @@ def read_spec(
     make_problem = data if callable(data) and not isinstance(data, Problem) else None
     learner_keys, problem_keys = route_keys(settings, make, make_problem)
     check_settings(make, settings, learner_keys)
-    many = predicts_many(make(**settings.setting(settings.first, learner_keys)))
+    many = predicts_many(learner := make(**settings.setting(settings.first, learner_keys)))
     if make_problem and (problem_keys or not isinstance(data, type)):
         places = settings.positions(problem_keys)
         given = {x: make_problem(**settings.setting(x, problem_keys)) for x in places}
         made = {x: as_problem(each, with_columns=many) for x, each in given.items()}
     else:
         made = {settings.first: as_problem(data, check_later, many)}
-    problems = {position: problem for position, (problem, _) in made.items()}
+    problems = {position: problem._suited_to(learner) for position, (problem, _) in made.items()}
     first = problems[settings.first]
     if episodes is not None and steps is not None:
         raise InputError(
@@ -170,9 +170,14 @@ def _size_of_stacks(problems: dict[Position, Problem], axis: int, name: str) -> 
 def _check_problems(spec: SweepSpec) -> None:
     """Each problem takes each kind of learner that it will meet."""
     kinds = [name for name in spec.learner_keys if not spec.grid.keys[name].numeric]
+    learner = None
     for position in spec.grid.positions([*kinds, *spec.problem_keys]):
         if not is_traced(problem := spec.problem_at(position)):
-            problem.check(spec.learner_at(position))
+            problem.check(learner := spec.learner_at(position))
+    # A number may change what a learner needs, as a variance penalty does that is not 0.
+    last = tuple(size - 1 for size in spec.grid.shape)
+    if learner and needs_of(learner) != needs_of(other := spec.learner_at(last)):
+        spec.problem_at(last).check(other)
 
 
 def _seeds(seeds: int | Sequence[int] | Array) -> UInt32[np.ndarray, " seed"]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from tdjax.core.agent import is_agent
 from tdjax.core.contract import check_learner
 from tdjax.core.errors import InputError
 from tdjax.core.horde_estimate import own_kind
@@ -199,6 +200,7 @@ class TracedSweep:
     def _inspect(self, learner: Learner) -> None:
         check_learner(learner, "make returned")
         self.learner_name, self._never_has_traces = type(learner).__name__, has_no_traces(learner)
+        self.is_agent = is_agent(learner)
         for path, leaf in jax.tree.leaves_with_path(learner):
             if self._lift and is_float(leaf) and not is_traced(leaf):
                 self.fixed_by_field[jax.tree_util.keystr(path)] = np.asarray(leaf, self.dtype)

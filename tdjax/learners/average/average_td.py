@@ -1,3 +1,4 @@
+from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
 from tdjax.learners.average.base import AverageLearner, AverageState
 from tdjax.learners.schedules import step_size
@@ -27,6 +28,10 @@ class AverageTD(AverageLearner):
     >>> round(float(td.fit(td.AverageTD(lam=0.25, beta=0.5), loop).average_reward), 3)
     3.0
     """
+
+    def sparse_form(self) -> SparseForm:
+        weights = (lambda state: state.weights) if self.radius is None else None
+        return SparseForm(trace=lambda state: state.trace, weights=weights, lam=self.lam)
 
     def step(self, state: AverageState, transition: Transition) -> AverageState:
         t = self.terms(transition, state.weights)

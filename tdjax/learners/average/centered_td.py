@@ -34,6 +34,11 @@ class CenteredEstimate(AverageEstimate):
     def value(self, features: Features) -> Float[Array, "*states"]:
         return super().value(features) + self.offset
 
+    @property
+    def _left_out_rate(self) -> Float[Array, ""]:
+        """The part of each reward that the values do not count."""
+        return jnp.where(self.offset == 0, self.average_reward, 0)
+
 
 class CenteredTD(OffPolicyLearner[CenteredState]):
     """TD(λ) with reward centering, which learns the level that all values share separately.
@@ -79,7 +84,9 @@ class CenteredTD(OffPolicyLearner[CenteredState]):
 
     def sparse_form(self) -> SparseForm:
         return SparseForm(
-            trace=lambda state: state.trace, lam=self.lam if self.trace_cut is None else None
+            trace=lambda state: state.trace,
+            weights=lambda state: state.weights,
+            lam=self.lam if self.trace_cut is None else None,
         )
 
     def init(

@@ -1,3 +1,4 @@
+from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
 from tdjax.learners.average.base import AverageLearner, AverageState
 from tdjax.learners.schedules import step_size
@@ -30,6 +31,9 @@ class ImplicitAverageTD(AverageLearner):
     >>> round(float(td.fit(td.ImplicitAverageTD(lam=0.25, beta=100), loop).average_reward), 3)
     3.0
     """
+
+    def sparse_form(self) -> SparseForm:
+        return SparseForm(trace=lambda state: state.trace, lam=self.lam)
 
     def step(self, state: AverageState, transition: Transition) -> AverageState:
         t = self.terms(transition, state.weights)

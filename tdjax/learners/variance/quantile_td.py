@@ -44,6 +44,10 @@ class QuantileEstimate(Estimate):
         value = self.quantiles(features).std(-1)
         return Deviation(value, jnp.zeros(value.shape, bool))
 
+    def moment(self, features: Features, order: int) -> Float[Array, "*states"]:
+        """E[Gᵏ] for k = `order`, as the mean over the quantiles. It misses the far tails."""
+        return (self.quantiles(features) ** check_count("order", order)).mean(-1)
+
     def _weights_at(self, indices: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
         each = jax.vmap(lambda row: Estimate(row)._weights_at(indices))(self.quantile_weights)
         return each.mean(0)

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
 from tdjax.core.errors import check_choice
 from tdjax.core.learner import initial_weights
-from tdjax.core.requirements import Needs
+from tdjax.core.requirements import Needs, SparseForm
 from tdjax.core.transition import Transition, ends_episode
 from tdjax.learners.moments import Columns, MomentEstimate, column_indices
 from tdjax.learners.on_policy import OnPolicyLearner
@@ -72,6 +72,11 @@ class VarianceTD(OnPolicyLearner[VarianceTDState], MomentLearner[VarianceTDState
     def needs(self) -> Needs:  # pyright: ignore[reportIncompatibleVariableOverride]
         waits_for = "an episode's end" if self.per == "episode" else None
         return Needs(off_policy_twin="MomentLSTD(order=2)", waits_for=waits_for)
+
+    def sparse_form(self) -> SparseForm | None:
+        if self.per == "episode" or (self.value_columns, self.moment_columns) != (None, None):
+            return None
+        return SparseForm(trace=lambda state: (state.value.trace, state.moment.trace), lam=self.lam)
 
     def init(
         self,

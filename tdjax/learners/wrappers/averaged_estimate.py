@@ -1,17 +1,16 @@
 """The estimate of `Averaged`: its learner's own kind of estimate, with intervals."""
 
-import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from tdjax.core.checks import check_range
 from tdjax.core.errors import InputError
+from tdjax.core.extension import Extension, extended
 from tdjax.core.learner import Estimate, is_linear
 from tdjax.core.sparse import Features, as_features, dense
 from tdjax.learners.wrappers.random_scaling import critical_value
@@ -27,9 +26,10 @@ class Interval(NamedTuple):
     high: Float[Array, "*states"]
 
 
-class AveragedEstimate(Estimate):
+class AveragedEstimate(Extension, Estimate):
     """With `intervals=True`, `random_scaling` is V/n for the n `averaged_steps`."""
 
+    _prefix = "Averaged"
     random_scaling: Float[Array, "parameter parameter"] | None = None
     averaged_steps: Float[Array, ""] | None = None
 
@@ -63,15 +63,12 @@ class AveragedEstimate(Estimate):
 
         return jax.jacfwd(value_at)(flat)
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return _extended, (type(self).__bases__[-1], _fields(self))
-
 
 def averaged_estimate(
     inner: Estimate, means: Arrays, random_scaling: Array | None, averaged_steps: Array | None
 ) -> AveragedEstimate:
     own = {"random_scaling": random_scaling, "averaged_steps": averaged_steps}
-    return _extended(type(inner), _fields(with_arrays(inner, means)) | own)
+    return extended(with_arrays(inner, means), AveragedEstimate, **own)
 
 
 def learned_arrays(estimate: Estimate) -> Arrays:
@@ -97,25 +94,3 @@ def with_arrays(estimate: Estimate, arrays: Mapping[str, Array]) -> Estimate:
     return jax.tree.map_with_path(
         lambda path, x: arrays.get(variable_name(path) or "", x), estimate
     )
-
-
-def _fields(estimate: Estimate) -> dict[str, PyTree]:
-    return {each.name: getattr(estimate, each.name) for each in dataclasses.fields(estimate)}
-
-
-def _extended(kind: type[Estimate], fields: Mapping[str, PyTree]) -> AveragedEstimate:
-    # The learner's estimate may have a constructor of its own, so the fields are set directly.
-    estimate = object.__new__(_with_intervals(kind))
-    vars(estimate).update(fields)
-    return estimate
-
-
-@functools.cache
-def _with_intervals(kind: type[Estimate]) -> type[AveragedEstimate]:
-    """A subclass keeps the methods of the learner's estimate, such as `std`."""
-    if issubclass(kind, AveragedEstimate):
-        return kind
-    if kind is Estimate:
-        return AveragedEstimate
-    bases, members = (AveragedEstimate, kind), {"__module__": __name__}
-    return type(kind)(f"Averaged{kind.__name__}", bases, members)  # pyright: ignore

@@ -1,1 +1,1 @@
-"""Control: the loop in which a learner acts on its own action values."""
+"""Control: the loop in which an agent acts, or a learner acts ε-greedily."""

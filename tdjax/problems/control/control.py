@@ -1,8 +1,9 @@
 """Control as a problem that any learner can be swept on."""
 
+import copy
 import warnings
 from collections.abc import Mapping
-from typing import ClassVar, NoReturn, Self, get_args
+from typing import ClassVar, NoReturn, Self, cast, get_args
 
 import equinox as eqx
 import jax
@@ -10,9 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from tdjax.core.checks import as_leaf, check_count, check_range
+from tdjax.core.actions import Actions
+from tdjax.core.agent import Agent, is_agent, refuse_behavior
+from tdjax.core.checks import as_leaf, check_count, check_range, is_zero
 from tdjax.core.contract import check_learner, refuse_varying
+from tdjax.core.distributions import Gaussian
 from tdjax.core.errors import InputError, TdjaxWarning, check_choice
+from tdjax.core.horde_estimate import value_of
 from tdjax.core.learner import Estimate, Learner, arrays_of, as_estimate, is_linear, warned
 from tdjax.core.problem import FinishedRun, Metric, NamedMetric, Problem, Weights, exceeds_bound
 from tdjax.core.process import Step
@@ -35,12 +40,20 @@ from tdjax.features.concatenate import Concatenate
 from tdjax.features.one_hot import OneHot
 from tdjax.learners.schedules import StepSize, as_step_size, check_step_size
 from tdjax.numerics.flags import batch_mode
-from tdjax.problems.control.action_values import EpsilonGreedy, action_values
-from tdjax.problems.control.interaction import Interaction, Target
-from tdjax.problems.control.scores import METRICS
+from tdjax.problems.control.epsilon_greedy import EpsilonGreedy, Target, action_values
+from tdjax.problems.control.interaction import Interaction, Progress
+from tdjax.problems.control.learned_policy import (
+    DrawingPolicy,
+    KnownPolicy,
+    agent_of,
+    learned_policy,
+    with_agent,
+)
+from tdjax.problems.control.own_policy import are_finite
+from tdjax.problems.control.scores import METRICS, TARGET_METRICS
 from tdjax.problems.environments.environment import Environment
 from tdjax.problems.simulation import calls
-from tdjax.problems.simulation.faults import Fault, raise_fault
+from tdjax.problems.simulation.faults import Cause, Fault, raise_fault
 from tdjax.problems.simulation.noise import NoiseStream
 from tdjax.problems.simulation.policy import Policy, PolicyLike
 from tdjax.problems.simulation.trajectory import (
@@ -49,17 +62,22 @@ from tdjax.problems.simulation.trajectory import (
     roll_out_episodes,
     roll_out_steps,
 )
+from tdjax.tracing.added_fields import added_field
 from tdjax.tracing.tracers import is_traced, is_tracing
 
 # Before a sweep with one-hot features, this many random actions look for a state that has none.
 _TRIAL_STEPS = 1000
+_METRICS = METRICS | TARGET_METRICS
+# The defaults are objects of their own, so that the same values can be told apart when given.
+_SAMPLED, _EPSILON = cast(Target, "".join(["samp", "led"])), float("0.1")
 
 
 class Control(Problem):
-    """A problem in which the learner acts ε-greedily on its own action values.
+    """A problem in which a `td.Agent` acts, or any other learner acts ε-greedily.
 
-    The learner is given the features φ(s) ⊗ onehot(a), and starts from θ₀ = 0. Ties between the
-    best actions are broken at random. The next action is chosen before the update.
+    An agent is given the features φ(s). Another learner is given φ(s) ⊗ onehot(a), and so learns
+    action values. Ties between its best actions are broken at random, and its next action is chosen
+    before the update.
 
     A sweep's score is the `"return"` per episode, by default over the last tenth of the run. The
     other metrics are the `"length"` of an episode and the `"reward"` per step. An environment
@@ -68,14 +86,17 @@ class Control(Problem):
     Attributes:
         environment: a `td.Environment`.
         feature_map: a map of its observations. A random one is drawn anew for each seed.
-        target: what the learner bootstraps from. "sampled" is the action taken next, which makes
-            TD(λ) into Sarsa(λ). "expected" is the mean under the ε-greedy policy (Expected Sarsa).
-            "greedy" is the best action, and clears the trace before an action that is not the
-            best (Watkins's Q(λ)).
+        target: what an ε-greedy learner bootstraps from. "sampled" is the action taken next, which
+            makes TD(λ) into Sarsa(λ). "expected" is the mean under the ε-greedy policy (Expected
+            Sarsa). "greedy" is the best action, and clears the trace before an action that is not
+            the best (Watkins's Q(λ)).
         epsilon: the probability of a random action: a number, or a schedule over the steps,
             which is held within [0, 1].
         discount: γ. The return that is scored is not discounted.
         time_limit: an episode is truncated after this many steps. Its last step still bootstraps.
+        behavior: a fixed policy that acts in an agent's place, in a form that `td.Simulator` takes.
+            A sweep then scores the `"target_return"` or `"target_reward"` that the agent's own
+            policy earns in a second copy of the environment.
 
     >>> import tdjax as td
     >>> cliff = td.Control(td.CliffWalking(), td.features.OneHot(48), target="greedy")
@@ -86,14 +107,17 @@ class Control(Problem):
 
     environment: Environment
     feature_map: FeatureMap
-    target: Target = eqx.field(static=True, default="sampled")
-    epsilon: StepSize = eqx.field(converter=as_step_size, default=0.1)
+    target: Target = eqx.field(static=True, default=_SAMPLED)
+    epsilon: StepSize = eqx.field(converter=as_step_size, default=_EPSILON)
     discount: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=1.0, kw_only=True)
     time_limit: Float[ArrayLike, ""] | None = eqx.field(
         converter=as_leaf, default=None, kw_only=True
     )
+    behavior: Policy | None = added_field(None)
+    _exploring_arguments: tuple[str, ...] = added_field((), only_a_note=True, static=True)
+    _has_agent: bool = added_field(False, only_a_note=True, static=True)
 
-    metrics: ClassVar[Mapping[str, Metric]] = {name: m.function for name, m in METRICS.items()}
+    metrics: ClassVar[Mapping[str, Metric]] = {name: m.function for name, m in _METRICS.items()}
     score_name: ClassVar[str] = "return"
     higher_is_better: ClassVar[bool] = True
     default_window: ClassVar[float | None] = 0.1
@@ -102,8 +126,9 @@ class Control(Problem):
         calls.check_environment(self.environment, self.feature_map)
         if not isinstance(self.target, str):
             raise InputError(
-                f"target={self.target!r} must be 'sampled', 'expected' or 'greedy'. To set the "
-                "probability of a random action, name it: epsilon=..."
+                f"target={self.target!r:.60} must be 'sampled', 'expected' or 'greedy'. To set the "
+                "probability of a random action or a behaviour policy, name it: epsilon=... or "
+                "behavior=..."
             )
         check_choice("target", self.target, get_args(Target))
         check_step_size("epsilon", self.epsilon)
@@ -112,6 +137,14 @@ class Control(Problem):
         check_range("discount", self.discount, 0, 1)
         calls.check_time_limit(self.time_limit)
         check_num_features(self, self.num_features)
+        # This runs for every subclass, which a constructor or `__post_init__` would not.
+        defaults = {"target": _SAMPLED, "epsilon": _EPSILON}
+        given = tuple(name for name, x in defaults.items() if getattr(self, name) is not x)
+        vars(self).update(_exploring_arguments=given, _has_agent=False)
+        if not isinstance(self.behavior, Policy | None):
+            vars(self)["behavior"] = Policy("behavior", self.behavior, self._actions)
+        if self.behavior is not None:
+            self.behavior.require_probabilities("Importance ratios need")
 
     def run(
         self,
@@ -125,7 +158,7 @@ class Control(Problem):
         """Make one run, which is the same as that seed's run in a sweep.
 
         Args:
-            learner: any learner.
+            learner: an agent, or any other learner.
             steps: how many steps to take, unless `episodes` is given.
             seed: a whole number or a key.
             episodes: how many episodes to finish.
@@ -134,6 +167,7 @@ class Control(Problem):
 
         Returns:
             The learner's last estimate, and the reward of each step or the return of each episode.
+            Under a behaviour policy, those are the behaviour's.
         """
         check_learner(learner)
         self._check_learner(learner)
@@ -152,41 +186,63 @@ class Control(Problem):
         self.check_fault(outcome.ending.fault)
         if not is_traced(outcome[:2]):
             _warn_if_failed(type(learner).__name__, outcome, limit)
-        return outcome.ending.estimate, outcome.records  # pyright: ignore[reportReturnType]
+        estimate = cast(Estimate, outcome.ending.estimate)
+        if isinstance(learner, Agent):
+            estimate = with_agent(estimate, learner, outcome.ending.state)
+        return estimate, outcome.records
 
     def policy(
-        self, estimate: Estimate | ArrayLike, epsilon: ArrayLike = 0.0, *, seed: Seed | None = None
-    ) -> EpsilonGreedy:
+        self,
+        estimate: PyTree,
+        epsilon: ArrayLike = 0.0,
+        *,
+        seed: Seed | None = None,
+        agent: Learner | None = None,
+    ) -> EpsilonGreedy | KnownPolicy | DrawingPolicy:
         """The policy that was learned: a function from observations to action probabilities.
 
-        It also has the method `action_values(observations)`.
+        For continuous actions it gives a `td.Gaussian`. For an agent without a `distribution`, it
+        is a function of (observations, key) that draws actions. An ε-greedy policy also has the
+        method `action_values(observations)`.
 
         Args:
-            estimate: an estimate from `run`, or the weights of one run of a sweep.
+            estimate: an estimate from `run`, one run of a sweep, or the state of the `agent`.
             epsilon: the probability of a random action. By default the policy is greedy.
             seed: the seed of that run. It is needed if the feature map is random, unless the
-                weights come from a sweep's result and still carry their seed.
+                run comes from a sweep's result and still carries its seed.
+            agent: the agent that learned it. It is needed unless that is `td.ActorCritic`, or the
+                estimate comes from `run`.
         """
         check_range("epsilon", epsilon, 0, 1)
         labels = getattr(estimate, "coords", {})
         if seed is None and "seed" in labels and labels["seed"].ndim == 0:
             seed = int(labels["seed"])
-        estimate = as_estimate(estimate, self.dtype, self.num_features)
-        if is_linear(estimate) and estimate.weights.shape != (self.num_features,):
-            raise InputError(
-                f"The weights have shape {estimate.weights.shape}, but this problem has "
-                f"{self.num_features} features. Select one run of it, as in "
-                "result['weights'].sel(**td.best(result), seed=0)."
-            )
-        if "weights" in (arrays := arrays_of(estimate)):
-            check_range("weights", arrays["weights"])
         if seed is None and _is_random(self.feature_map):
             raise InputError(
                 "Each seed draws its own random features, and the weights fit only those. Give "
                 "the seed of the run, as in policy(estimate, seed=0)."
             )
         feature_map = self.feature_map if seed is None else self.feature_map.redraw(seed)
-        return EpsilonGreedy(estimate, feature_map, self.environment.num_actions, as_leaf(epsilon))
+        if isinstance(agent := agent or agent_of(estimate), Agent):
+            if not is_zero(epsilon):
+                raise InputError("An agent explores by its own policy. Leave epsilon out.")
+            return learned_policy(agent, estimate, feature_map, self._actions, self.dtype)
+        if not isinstance(self._actions, int):
+            raise InputError(
+                "Continuous actions need an agent's policy, and this estimate does not say whose "
+                "it is. Give the agent too, as in policy(estimate, agent=...)."
+            )
+        estimate = as_estimate(estimate, self.dtype, self.num_features)
+        if is_linear(estimate) and estimate.weights.shape != (self.num_features,):
+            raise InputError(
+                f"The weights have shape {estimate.weights.shape}, but this problem has "
+                f"{self.num_features} features. Select one run of it, as in "
+                "result['weights'].sel(**td.best(result), seed=0). If an agent learned them, give "
+                "it as agent=."
+            )
+        if "weights" in (arrays := arrays_of(estimate)):
+            check_range("weights", arrays["weights"])
+        return EpsilonGreedy(estimate, feature_map, self._actions, as_leaf(epsilon))
 
     def rollout(
         self,
@@ -209,9 +265,10 @@ class Control(Problem):
         Returns:
             The `observations`, `actions`, `rewards`, `next_observations`, `terminated` and
             `truncated` of each step, and the `returns` and `lengths` of the episodes that ended.
+            Continuous actions are those that were taken, after clipping.
         """
         count, seed = _duration(steps, episodes), as_seed(seed)
-        acting = Policy("policy", policy, self.environment.num_actions)
+        acting = Policy("policy", policy, self._actions)
         simulation = Simulation(
             self.environment, self.feature_map, acting, time_limit=self.time_limit
         )
@@ -237,7 +294,9 @@ class Control(Problem):
 
     @property
     def num_features(self) -> int:
-        return self.environment.num_actions * self.feature_map.size
+        """The length of an ε-greedy learner's features. An agent's are those of the feature map."""
+        has_blocks = isinstance(self._actions, int) and not self._has_agent
+        return self.feature_map.size * (cast(int, self._actions) if has_blocks else 1)
 
     @property
     def task(self) -> PyTree:
@@ -246,23 +305,35 @@ class Control(Problem):
 
     @property
     def _is_off_policy(self) -> bool:
-        return self.target == "greedy"
+        return self.target == "greedy" or self.behavior is not None
 
     def draw(self, seed: Seed = 0) -> Self:
         return eqx.tree_at(lambda problem: problem.feature_map, self, self.feature_map.redraw(seed))
 
     def default_metric(self, estimate: Estimate) -> str:
-        return "return" if self._has_episodes else "reward"
+        name = "return" if self._has_episodes else "reward"
+        return name if self.behavior is None else f"target_{name}"
 
     def describe_metric(self, name: str) -> NamedMetric:
-        if name not in METRICS or self.metrics[name] is not METRICS[name].function:
+        if name not in _METRICS or self.metrics[name] is not _METRICS[name].function:
             return super().describe_metric(name)  # A subclass has added this one.
-        if METRICS[name].per_episode and not self._has_episodes:
+        if name in ("return", "length", "target_return") and not self._has_episodes:
+            other = "target_reward" if name in TARGET_METRICS else "reward"
             raise InputError(
                 f"{calls.method_name(self.environment, 'step')} never ends an episode, so there "
-                f"is no {name} of one. Use metric='reward', or give td.Control a time_limit."
+                f"is no {name} of one. Use metric={other!r}, or give td.Control a time_limit."
             )
-        return METRICS[name]
+        if name in METRICS and self.behavior is not None:
+            remedy = f"The {name} is the behaviour's. For the agent's, leave the metric out."
+            return METRICS[name]._replace(if_all_equal=remedy)
+        return _METRICS[name]
+
+    def _suited_to(self, learner: Learner) -> Self:
+        if not is_agent(learner):
+            return self
+        suited = copy.copy(self)
+        vars(suited)["_has_agent"] = True
+        return suited
 
     def check(self, learner: Learner) -> None:
         self._check_learner(learner)
@@ -270,9 +341,8 @@ class Control(Problem):
         maps = jax.tree.leaves(self.feature_map, lambda part: isinstance(part, OneHot))
         if any(isinstance(each, OneHot) for each in maps):
             # Too few one-hot features are a common slip, which is best found before a long sweep.
-            actions = self.environment.num_actions
             with batch_mode():
-                self.rollout(np.full(actions, 1 / actions), _TRIAL_STEPS)
+                self.rollout(_random_policy(self._actions), _TRIAL_STEPS)
 
     def check_fault(self, fault: Fault) -> None:
         raise_fault(fault, self.environment, self.feature_map)
@@ -290,6 +360,7 @@ class Control(Problem):
             feature_map=self.feature_map,
             target=self.target,
             epsilon=self.epsilon,
+            behavior=self.behavior,
             discount=self.discount,
             time_limit=self.time_limit,
         )
@@ -297,16 +368,26 @@ class Control(Problem):
     def blew_up(
         self, estimate: Estimate, weights: Weights, seed: Seed, run: FinishedRun | None = None
     ) -> Bool[Array, ""]:
-        """Whether an action value is far beyond both the initial ones and all rewards together."""
+        """Whether a value is far beyond the initial ones and all rewards, or a policy failed."""
         assert run
-        scores, decision = run.step.progress
-        features, bound = decision.features, scores.absolute_total
+        progress: Progress = run.step.progress
+        features, bound = progress.decision.features, progress.scores.absolute_total
         if weights is not None:
             total = (
                 features.indices.size if isinstance(features, Sparse) else jnp.abs(features).sum()
             )
             bound += jnp.abs(weights).max() * total
-        return exceeds_bound(action_values(estimate, features, self.environment.num_actions), bound)
+        if progress.has_failed is None:
+            return exceeds_bound(action_values(estimate, features, cast(int, self._actions)), bound)
+        failed = progress.has_failed | ~are_finite(progress.policy)
+        try:
+            return failed | exceeds_bound(value_of(estimate, features), bound)
+        except (InputError, TypeError, ValueError):
+            return failed  # The agent has no values of states.
+
+    @property
+    def _actions(self) -> Actions:
+        return calls.actions_of(self.environment)
 
     @property
     def _has_episodes(self) -> bool:
@@ -317,6 +398,28 @@ class Control(Problem):
             refuse_endless(learner)
         if self.time_limit is not None or self.target == "greedy":
             refuse_truncation(learner, "A time_limit, like target='greedy',")
+        if is_agent(learner):
+            self._check_agent(learner)
+        else:
+            self._check_epsilon_greedy(learner)
+
+    def _check_agent(self, agent: Learner) -> None:
+        for name in self._exploring_arguments:
+            raise InputError(
+                f"{name}= is for a learner that acts ε-greedily, but {type(agent).__name__} is an "
+                f"agent, which has a policy of its own. Remove {name}= from td.Control. To explore "
+                "by another policy, give behavior=."
+            )
+        if self.behavior is not None:
+            refuse_behavior(agent)
+
+    def _check_epsilon_greedy(self, learner: Learner) -> None:
+        if not isinstance(self._actions, int) or self.behavior is not None:
+            cause = "behavior=" if isinstance(self._actions, int) else "A continuous action"
+            raise InputError(
+                f"{cause} needs an agent, but {type(learner).__name__} is none, so it would act "
+                "ε-greedily. Make it the critic of one, as in td.ActorCritic(learner, alpha=0.01)."
+            )
         never_explores = isinstance(self.epsilon, float) and self.epsilon == 0
         if self.target == "greedy" and not never_explores:
             refuse_greedy_target(learner)
@@ -334,6 +437,13 @@ def _duration(steps: int | None, episodes: int | None) -> int:
     return check_count("steps", steps) if episodes is None else check_count("episodes", episodes)
 
 
+def _random_policy(actions: Actions) -> PolicyLike:
+    if isinstance(actions, int):
+        return np.full(actions, 1 / actions)
+    low, high = (np.nan_to_num(x, posinf=1, neginf=-1) for x in (actions.low, actions.high))
+    return Gaussian((low + high) / 2, abs(high - low) / 2)
+
+
 def _is_random(feature_map: FeatureMap) -> bool:
     if isinstance(feature_map, Concatenate):
         return any(map(_is_random, feature_map.maps))
@@ -341,12 +451,17 @@ def _is_random(feature_map: FeatureMap) -> bool:
 
 
 def _warn_if_failed(learner: str, outcome: Outcome, limit: int) -> None:
-    (_, _, estimate, diverged), earned = outcome[:2]
+    (_, fault, estimate, diverged), earned = outcome[:2]
     assert estimate is not None
     if diverged and (found := where_diverged(outcome)):
         message = (
             f"{learner} diverged: {found[1]} at step {found[0]:,}. Try a smaller step size or lam, "
             "or smaller features."
+        )
+    elif fault.cause == Cause.DIVERGENCE:
+        message = (
+            f"{learner} diverged: its action stopped being finite at step {int(fault.step):,}. Try "
+            "a smaller step size. If it was sudden, look for an operation such as 0/0 in act."
         )
     elif diverged:
         message = (

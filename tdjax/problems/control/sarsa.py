@@ -8,12 +8,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from tdjax.core import random
 from tdjax.core.checks import as_leaf, check_range
-from tdjax.core.learner import Estimate
+from tdjax.core.errors import InputError
+from tdjax.core.learner import Estimate, Learner
 from tdjax.core.problem import FinishedRun, NamedMetric, Weights
 from tdjax.core.random import Seed, Use
 from tdjax.numerics.precision import like
 from tdjax.problems.control.control import Control
-from tdjax.problems.control.interaction import Target
+from tdjax.problems.control.epsilon_greedy import Target
+from tdjax.tracing.added_fields import added_field
 
 
 class Sarsa(Control):
@@ -34,12 +36,19 @@ class Sarsa(Control):
 
     target: Target = eqx.field(static=True, default="sampled", init=False, repr=False)
     time_limit: None = eqx.field(default=None, init=False, repr=False)  # pyright: ignore[reportIncompatibleVariableOverride]
+    behavior: None = added_field(None, only_a_note=True)  # pyright: ignore[reportIncompatibleVariableOverride]
     initial_spread: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.5, kw_only=True)
 
     score_name: ClassVar[str] = "reward"
 
     def __check_init__(self) -> None:
         check_range("initial_spread", self.initial_spread, 0)
+
+    def _check_agent(self, agent: Learner) -> None:
+        raise InputError(
+            f"td.Sarsa acts ε-greedily, but {type(agent).__name__} is an agent, which has a policy "
+            "of its own. Use td.Control."
+        )
 
     def default_metric(self, estimate: Estimate) -> str:
         return "reward"

@@ -14,6 +14,8 @@ from tdjax.numerics.invalid import nan_unless
 
 # The curve of the reward over steps is a moving average over about this many.
 _SMOOTHING_STEPS = 200
+# An episode that has lasted this share of the run so far is scored as it stands.
+_STUCK_SHARE = 0.1
 
 
 class Scores(NamedTuple):
@@ -86,6 +88,24 @@ def episode_mean_reward(estimate: Estimate, problem: Problem, step: Step) -> Flo
     return last_return(estimate, problem, step) / last_length(estimate, problem, step)
 
 
+def target_reward(_: Estimate, __: Problem, step: Step) -> Float[Array, ""]:
+    return step.progress.target_scores.reward
+
+
+def recent_target_reward(_: Estimate, __: Problem, step: Step) -> Float[Array, ""]:
+    return step.progress.target_scores.recent_reward
+
+
+def target_return(_: Estimate, __: Problem, step: Step) -> Float[Array, ""]:
+    """An agent that is stuck must not live on the last episode that it finished."""
+    scores = step.progress.target_scores
+    dtype = scores.reward.dtype
+    is_stuck = scores.episode_length.astype(dtype) > _STUCK_SHARE * step.taken.as_float(dtype)
+    return jnp.where(
+        is_stuck | (scores.last_length == 0), scores.episode_return, scores.last_return
+    )
+
+
 METRICS = {
     "return": NamedMetric(last_return, "max", "return", per_episode=True),
     "length": NamedMetric(last_length, "min", "length", per_episode=True, either_goal=True),
@@ -96,5 +116,12 @@ METRICS = {
         on_curve=recent_reward,
         at_episode_end=episode_mean_reward,
         if_all_equal="If every step has the same reward, use td.Control, which scores episodes.",
+    ),
+}
+# Under a behaviour policy, what the agent's own policy earns in a second copy of the environment.
+TARGET_METRICS = {
+    "target_return": NamedMetric(target_return, "max", "target_return"),
+    "target_reward": NamedMetric(
+        target_reward, "max", "target_reward", on_curve=recent_target_reward
     ),
 }

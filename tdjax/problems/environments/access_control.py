@@ -23,7 +23,7 @@ class AccessControl(Environment):
     The best gain is 0.3429.
     """
 
-    num_actions: ClassVar[int] = 2  # pyright: ignore[reportIncompatibleVariableOverride]
+    num_actions: ClassVar[int] = 2
     servers: int = eqx.field(static=True, default=10)
     release: Float[ArrayLike, ""] = eqx.field(converter=as_leaf, default=0.06)
 

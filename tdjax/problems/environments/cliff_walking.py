@@ -19,7 +19,7 @@ class CliffWalking(Environment):
     back to the start without ending the episode.
     """
 
-    num_actions: ClassVar[int] = 4  # pyright: ignore[reportIncompatibleVariableOverride]
+    num_actions: ClassVar[int] = 4
 
     def reset(self, key: PRNGKeyArray) -> Int[Array, ""]:
         return jnp.int32(_START)

@@ -3,7 +3,7 @@
 import abc
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from tdjax.core.sizes import make_size_static
 
@@ -12,10 +12,8 @@ class Environment(eqx.Module):
     """A simulator, written as pure functions of a state, which is any pytree of arrays.
 
     Subclass it, set `num_actions`, and write `reset` and `step`. The actions are the whole numbers
-    0 … num_actions − 1.
+    0 … num_actions − 1. For continuous actions, set `actions = td.Box(low, high)` instead.
     """
-
-    num_actions: eqx.AbstractVar[int]
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -26,7 +24,7 @@ class Environment(eqx.Module):
         """Return the first state of an episode."""
 
     @abc.abstractmethod
-    def step(self, state: PyTree, action: Int[Array, ""], key: PRNGKeyArray) -> tuple[PyTree, ...]:
+    def step(self, state: PyTree, action: Array, key: PRNGKeyArray) -> tuple[PyTree, ...]:
         """Return `(next state, reward)`.
 
         If episodes end, return `(next state, reward, terminated)`. If they can also be cut off, as
@@ -38,7 +36,7 @@ class Environment(eqx.Module):
         return state
 
     def further_fields(
-        self, state: PyTree, action: Int[Array, ""], next_state: PyTree
+        self, state: PyTree, action: Array, next_state: PyTree
     ) -> dict[str, ArrayLike]:
         """Return any further fields of this step's transition, such as `{"interest": 1.0}`."""
         return {}

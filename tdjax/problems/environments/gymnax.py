@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from tdjax.core.actions import Actions, Box
 from tdjax.core.errors import InputError
 from tdjax.problems.environments.environment import Environment
 
@@ -17,7 +18,7 @@ class GymnaxState(NamedTuple):
 
 
 class Gymnax(Environment):
-    """Any environment of gymnax 1.1 or later that has discrete actions, wrapped or not.
+    """Any environment of gymnax 1.1 or later whose actions are Discrete or a Box, wrapped or not.
 
     Its `max_steps_in_episode` truncates an episode, and is not taken for a termination. An
     observation with several axes or several parts is flattened into one vector.
@@ -29,7 +30,7 @@ class Gymnax(Environment):
 
     env: Any = eqx.field(static=True)
     params: PyTree
-    num_actions: int = eqx.field(static=True)
+    num_actions: int | None = eqx.field(static=True)
 
     def __init__(self, env: Any, params: PyTree = None) -> None:
         if isinstance(env, type) or not hasattr(env, "default_params"):
@@ -39,19 +40,27 @@ class Gymnax(Environment):
             )
         self.env, self.params = env, env.default_params if params is None else params
         space = env.action_space(self.params)
-        if not hasattr(space, "n"):
+        if not (hasattr(space, "n") or hasattr(space, "low")):
             raise InputError(
                 f"The actions of {env.name} form a {type(space).__name__}, but td.Gymnax needs a "
-                "Discrete space. Write a td.Environment that turns 0, 1, … into such actions."
+                "Discrete space or a Box. Write a td.Environment that turns those into its actions."
             )
-        self.num_actions = int(space.n)
+        self.num_actions = int(space.n) if hasattr(space, "n") else None
+
+    @property
+    def actions(self) -> Actions:
+        """Their number, or the `td.Box` of continuous ones."""
+        if self.num_actions:
+            return self.num_actions
+        space = self.env.action_space(self.params)
+        return Box(*(jnp.broadcast_to(end, space.shape) for end in (space.low, space.high)))
 
     def reset(self, key: PRNGKeyArray) -> GymnaxState:
         observation, state = self.env.reset(key, self.params)
         return GymnaxState(_flattened(observation), state)
 
     def step(
-        self, state: GymnaxState, action: Int[Array, ""], key: PRNGKeyArray
+        self, state: GymnaxState, action: Array, key: PRNGKeyArray
     ) -> tuple[GymnaxState, Array, Array, Array]:
         outcome = self.env.step(key, state.state, action, self.params)
         if len(outcome) != 6 or "final_observation" not in outcome[-1]:

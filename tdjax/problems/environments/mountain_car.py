@@ -17,7 +17,7 @@ class MountainCar(Environment):
     There is no time limit.
     """
 
-    num_actions: ClassVar[int] = 3  # pyright: ignore[reportIncompatibleVariableOverride]
+    num_actions: ClassVar[int] = 3
     low: ClassVar[tuple[float, float]] = (_WALL, -_TOP_SPEED)
     high: ClassVar[tuple[float, float]] = (_GOAL, _TOP_SPEED)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from tdjax.core.actions import Actions, Box, any_action
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError
 from tdjax.core.sparse import Sparse
@@ -56,12 +57,30 @@ def check_environment(environment: Environment, feature_map: FeatureMap) -> None
             f"environment is a {type(environment).__name__}. Give an instance of a subclass of "
             "td.Environment, or wrap a gymnax environment in td.Gymnax."
         )
-    check_count(method_name(environment, "num_actions"), environment.num_actions)
+    actions_of(environment)
     if not isinstance(feature_map, FeatureMap):
         raise InputError(
             "feature_map must be a map of observations, from td.features. For a function of your "
             "own, subclass td.features.FeatureMap."
         )
+
+
+def actions_of(environment: Environment) -> Actions:
+    """An attribute `actions` that is no `Box` may be the environment's own, such as a table."""
+    if isinstance(box := getattr(environment, "actions", None), Box):
+        return box
+    if (count := getattr(environment, "num_actions", None)) is None:
+        raise InputError(
+            f"{type(environment).__name__} does not say what its actions are. Set num_actions to "
+            "their number, or set actions = td.Box(low, high) if they are continuous."
+        )
+    if isinstance(count, Box):
+        raise InputError(f"{method_name(environment, 'num_actions')} is a td.Box. Name it actions.")
+    return check_count(method_name(environment, "num_actions"), count)
+
+
+def first_action(environment: Environment) -> Array:
+    return any_action(actions_of(environment))
 
 
 def check_time_limit(time_limit: ArrayLike | None) -> None:
@@ -79,12 +98,11 @@ def reset(environment: Environment, key: PRNGKeyArray) -> PyTree:
         state = _as_arrays(name, environment.reset(key))
     if set(dtypes_of(state)) <= {float_dtype(), jnp.result_type(int)}:
         return state
-    return widened(state, lambda state: step(environment, state, jnp.int32(0), key).state)
+    action = first_action(environment)
+    return widened(state, lambda state: step(environment, state, action, key).state)
 
 
-def step(
-    environment: Environment, state: PyTree, action: Int[Array, ""], key: PRNGKeyArray
-) -> Outcome:
+def step(environment: Environment, state: PyTree, action: Array, key: PRNGKeyArray) -> Outcome:
     name = method_name(environment, "step")
     reached, *given = _step_results(environment, state, action, key)
     reward, terminated, truncated = (
@@ -104,7 +122,7 @@ def observe(environment: Environment, state: PyTree) -> PyTree:
 
 
 def further_fields(
-    environment: Environment, state: PyTree, action: Int[Array, ""], next_state: PyTree
+    environment: Environment, state: PyTree, action: Array, next_state: PyTree
 ) -> dict[str, Array]:
     name = method_name(environment, "further_fields")
     with compiled_call(name):
@@ -204,12 +222,12 @@ def compiled_call(name: str) -> Iterator[None]:
 
 def _first_step(environment: Environment) -> list[None]:
     """Trace a reset and a step, and return a placeholder for each of the step's results."""
-    key = jax.random.key(0)
-    return [None] * len(_step_results(environment, reset(environment, key), jnp.int32(0), key))
+    key, action = jax.random.key(0), first_action(environment)
+    return [None] * len(_step_results(environment, reset(environment, key), action, key))
 
 
 def _step_results(
-    environment: Environment, state: PyTree, action: Int[Array, ""], key: PRNGKeyArray
+    environment: Environment, state: PyTree, action: Array, key: PRNGKeyArray
 ) -> tuple[PyTree, ...]:
     name = method_name(environment, "step")
     with compiled_call(name):

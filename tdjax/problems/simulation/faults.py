@@ -5,6 +5,7 @@ is raised when the results reach Python.
 """
 
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, UInt32
 
+from tdjax.core.actions import described, form_of
 from tdjax.core.errors import InputError
 from tdjax.features.base import FeatureMap
 from tdjax.problems.environments.environment import Environment
@@ -28,6 +30,9 @@ class Cause(enum.IntEnum):
     COVERAGE = 4
     REWARD = 5
     STEP_OBSERVATION = 6
+    ACTION = 7
+    # An agent's policy is no longer finite. That is a result and no error, as is all that follows.
+    DIVERGENCE = 8
 
 
 class Fault(NamedTuple):
@@ -35,26 +40,36 @@ class Fault(NamedTuple):
 
     cause: Int[Array, ""]
     step: UInt32[Array, ""]
-    action: Int[Array, ""]
+    action: Array
     observation: Float[Array, " input"]
 
     @classmethod
-    def of(cls, cause: ArrayLike, step: ArrayLike, action: ArrayLike, seen: PyTree) -> "Fault":
+    def of(cls, cause: ArrayLike, step: ArrayLike, action: Array, seen: PyTree) -> "Fault":
         parts = [jnp.ravel(part).astype(float) for part in jax.tree.leaves(seen)]
         flat = jnp.concatenate([jnp.zeros(0), *parts])
-        return cls(jnp.int32(cause), jnp.uint32(step), jnp.int32(action), flat)
+        return cls(jnp.int32(cause), jnp.uint32(step), action, flat)
 
-    def record_if_first(self, found: Bool[Array, ""], cause: Cause, *details: PyTree) -> "Fault":
+    def record_if_first(
+        self, found: Bool[Array, ""], cause: Cause | Callable[[], Array], *details: PyTree
+    ) -> "Fault":
         """A new fault if one is `found` and none came before. `details` are the rest of `of`'s."""
-        is_first = found & (self.cause == 0)
-        return lax.cond(is_first, lambda: Fault.of(cause.value, *details), lambda: self)
+
+        def new() -> Fault:
+            return Fault.of(cause.value if isinstance(cause, Cause) else cause(), *details)
+
+        return lax.cond(found & (self.cause == 0), new, lambda: self)
 
 
 def raise_fault(faults: Fault, environment: Environment, feature_map: FeatureMap) -> None:
     """Raise the error for the first fault, if there is one. The fields may have leading axes."""
-    if is_traced(faults) or not np.any(faults.cause):
+    if is_traced(faults):
         return
-    index = np.unravel_index(np.argmax(np.asarray(faults.cause) != 0), np.shape(faults.cause))
+    if not (is_error := ~np.isin(faults.cause, [Cause.NONE, Cause.DIVERGENCE])).any():
+        return
+    index, form = (
+        np.unravel_index(is_error.argmax(), is_error.shape),
+        form_of(calls.actions_of(environment)),
+    )
     cause, step, action, flat = (np.asarray(field)[index] for field in faults)
     observation = _unflattened(flat, environment)
     shown = jax.tree.map(lambda part: np.array2string(part, threshold=12), observation)
@@ -64,16 +79,29 @@ def raise_fault(faults: Fault, environment: Environment, feature_map: FeatureMap
             f"at step {step}, for action {action} after the observation {shown}. Every reward "
             "must be finite."
         )
+    if cause == Cause.ACTION:
+        raise InputError(
+            f"The agent's act returned the action {action} for the observation {shown}, at step "
+            f"{step}. An action of {type(environment).__name__} is {described(form)}."
+        )
     if cause in (Cause.POLICY, Cause.BEHAVIOR):
+        remedy = "Give a finite action, or a td.Gaussian that is finite and has no negative std."
+        if isinstance(form, int):
+            remedy = (
+                f"Give probabilities that are not negative and sum to 1, or an action from 0 to "
+                f"{form - 1}. A table needs a row for every observation."
+            )
         raise InputError(
             f"{Cause(cause).name.lower()} gave no valid choice for the observation {shown}, at "
-            f"step {step}. Give probabilities that are not negative and sum to 1, or an action "
-            f"from 0 to {environment.num_actions - 1}. A table needs a row for every observation."
+            f"step {step}. {remedy}"
         )
     if cause == Cause.COVERAGE:
         raise InputError(
             f"At the observation {shown}, policy may take an action that behavior never takes, so "
             "its value cannot be learned. Give behavior some probability of every such action."
+            if isinstance(form, int)
+            else f"At the observation {shown}, policy or behavior has a std of 0, so their ratio "
+            "is not defined. Give both a std above 0."
         )
     source = "reset" if cause == Cause.RESET_OBSERVATION else "step"
     name, made_by = calls.observer_name(environment, source), calls.method_name(environment, source)

@@ -2,20 +2,22 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
+from tdjax.core.actions import ActionForm, Actions, as_action, form_of
+from tdjax.core.distributions import Categorical, Distribution, Gaussian, as_distribution
 from tdjax.core.errors import InputError
 from tdjax.mdp import tables
 from tdjax.numerics.invalid import nan_unless
 from tdjax.problems.simulation.calls import compiled_call
 
-PolicyLike = Callable[..., ArrayLike | Sequence[float]] | tables.TableLike
-_SUM_TOLERANCE = 1e-3
+PolicyLike = Callable[..., ArrayLike | Sequence[float] | Gaussian] | tables.TableLike | Gaussian
 
 
 class Table(eqx.Module):
@@ -36,63 +38,78 @@ class Table(eqx.Module):
         return nan_unless(known, self.rows[observation])
 
 
+class Constant(eqx.Module):
+    """The same continuous action, or the same distribution of them, at every observation."""
+
+    choice: Gaussian | Array
+
+    def __call__(self, observation: PyTree) -> Gaussian | Array:
+        return self.choice
+
+
 class Policy(eqx.Module):
-    """A policy as a pytree, which gives the probability of each action.
+    """A policy as a pytree, which gives a distribution over the actions.
 
     Args:
         name: the argument that it was given as, for errors.
-        given: a table, a function of the observation that returns probabilities or an action, or
-            a function of (observation, key) that draws an action.
-        num_actions: how many actions the environment has.
+        given: a table, a `Gaussian`, a function of the observation that returns probabilities, a
+            `Gaussian` or an action, or a function of (observation, key) that draws an action.
+        actions: those of the environment.
     """
 
     arrays: PyTree
     rest: PyTree = eqx.field(static=True)
     name: str = eqx.field(static=True)
-    num_actions: int = eqx.field(static=True)
+    form: ActionForm = eqx.field(static=True)
     takes_key: bool = eqx.field(static=True)
 
-    def __init__(self, name: str, given: PolicyLike, num_actions: int) -> None:
-        function = given if callable(given) else _as_table(name, given, num_actions)
+    def __init__(self, name: str, given: PolicyLike, actions: Actions) -> None:
+        self.name, self.form = name, form_of(actions)
+        function = given if callable(given) else _as_function(name, given, self.form)
         self.arrays, self.rest = eqx.partition(function, eqx.is_array)
-        self.name, self.num_actions = name, num_actions
         parameters = inspect.signature(function).parameters.values()
         needed = [p for p in parameters if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
         self.takes_key = len(needed) == 2
         if len(needed) > 2 or not parameters:
             raise InputError(f"{name} must be a function of (observation) or (observation, key).")
 
-    def __call__(self, observation: PyTree, key: PRNGKeyArray) -> Float[Array, " action"]:
-        """The probabilities. An action that the function has already chosen has probability 1."""
-        function = eqx.combine(self.arrays, self.rest)
+    def __call__(
+        self, observation: PyTree, key: PRNGKeyArray, for_ratios: bool = False
+    ) -> Distribution:
+        """An action that the function has already chosen has probability 1, or a std of 0."""
+        function, source = eqx.combine(self.arrays, self.rest), f"{self.name} returned"
         with compiled_call(self.name):
             chosen = function(observation, key) if self.takes_key else function(observation)
+        if isinstance(chosen, Gaussian) or (for_ratios and isinstance(self.form, tuple)):
+            return as_distribution(source, chosen, self.form, float)
+        if isinstance(self.form, tuple):
+            action = as_action(source, chosen, self.form, float)
+            return Gaussian(action, jnp.zeros_like(action))
         chosen = jnp.asarray(np.nan if chosen is None else chosen)
-        if chosen.shape == (self.num_actions,):
-            return chosen.astype(float)
+        if chosen.shape == (self.form,):
+            return Categorical(chosen.astype(float))
         if chosen.shape == () and not jnp.issubdtype(chosen.dtype, jnp.floating):
-            return jax.nn.one_hot(chosen.astype(jnp.int32), self.num_actions, dtype=float)
+            return Categorical(jax.nn.one_hot(chosen.astype(jnp.int32), self.form, dtype=float))
         raise InputError(
-            f"{self.name} returned {chosen.dtype} of shape {chosen.shape}. Return one integer "
-            f"action, or the probability of each action, with shape ({self.num_actions},)."
+            f"{source} {chosen.dtype} of shape {chosen.shape}. Return one integer action, or the "
+            f"probability of each action, with shape ({self.form},)."
         )
 
     def require_probabilities(self, subject: str) -> None:
         if self.takes_key:
+            wanted = "the probabilities" if isinstance(self.form, int) else "td.Gaussian(mean, std)"
             raise InputError(
                 f"{subject} the probability of each action, but {self.name} takes a key and draws "
-                "one. Make it a function of the observation alone that returns the probabilities."
+                f"one. Make it a function of the observation alone that returns {wanted}."
             )
 
 
-def are_probabilities(rows: Float[Array, "*steps action"]) -> Bool[Array, "*steps"]:
-    return (rows >= 0).all(-1) & (jnp.abs(rows.sum(-1) - 1) <= _SUM_TOLERANCE)
-
-
-def draw_action(probabilities: Float[Array, " action"], draw: Float[Array, ""]) -> Int[Array, ""]:
-    """The action that a uniform draw picks. One with probability 0 is never picked."""
-    sums = jnp.cumsum(probabilities)
-    return jnp.argmax((probabilities > 0) & (sums >= draw * sums[-1])).astype(jnp.int32)
+def _as_function(name: str, given: PyTree, form: ActionForm) -> Table | Constant:
+    if isinstance(given, Gaussian):
+        return Constant(cast(Gaussian, as_distribution(f"{name} is", given, form, float)))
+    if isinstance(form, tuple):
+        return Constant(as_action(f"{name} is", given, form, float))
+    return _as_table(name, given, form)
 
 
 def _as_table(name: str, given: tables.TableLike, num_actions: int) -> Table:

@@ -13,7 +13,13 @@ from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, Learner, is_linear, values_of
 from tdjax.core.problem import BLOW_UP, FinishedRun, Metric, Problem, Weights
 from tdjax.core.random import Seed
-from tdjax.core.requirements import needs_of, refuse_endless, refuse_off_policy, refuse_truncation
+from tdjax.core.requirements import (
+    needs_of,
+    refuse_density,
+    refuse_endless,
+    refuse_off_policy,
+    refuse_truncation,
+)
 from tdjax.core.sparse import Sparse, dense
 from tdjax.features.base import FeatureMap
 from tdjax.features.encoding import are_defined, encode
@@ -44,7 +50,8 @@ class Simulator(Problem):
         policy: the policy to evaluate. It may be a function of the observation that returns the
             probability of each action, or that returns one action; a table of probabilities with
             a row for each integer observation, or one row for all; or, if there is no `behavior`,
-            a function of (observation, key) that draws an action.
+            a function of (observation, key) that draws an action. With continuous actions, a
+            `td.Gaussian` takes the place of the probabilities.
         feature_map: a map of the observations. Every seed uses it as it is given.
         discount: γ.
         behavior: the policy that acts, if it is another. The transitions then carry ρ = π/μ.
@@ -86,9 +93,10 @@ class Simulator(Problem):
         calls.check_time_limit(time_limit)
         self.environment, self.feature_map = environment, feature_map
         self.discount, self.time_limit = as_leaf(discount), as_leaf(time_limit)
-        self.policy, self.behavior = Policy("policy", policy, environment.num_actions), None
+        actions = calls.actions_of(environment)
+        self.policy, self.behavior = Policy("policy", policy, actions), None
         if behavior is not None:
-            acting = Policy("behavior", behavior, environment.num_actions)
+            acting = Policy("behavior", behavior, actions)
             for each in (self.policy, acting):
                 each.require_probabilities("Importance ratios need")
             self.behavior = None if _are_same(self.policy, acting) else acting
@@ -128,6 +136,8 @@ class Simulator(Problem):
         if self.behavior is not None:
             refuse_off_policy(learner, "the simulator's behavior differs from its policy")
         if needs_of(learner).needs_target_prob:
+            if not isinstance(self.policy.form, int):
+                refuse_density(learner)
             self.policy.require_probabilities(f"This {type(learner).__name__} needs")
 
     def check_cursor(self, cursor: Cursor) -> None:

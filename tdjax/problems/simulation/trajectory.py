@@ -9,12 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from tdjax.core.actions import clipped
+from tdjax.core.distributions import Categorical, covers
 from tdjax.core.errors import InputError
 from tdjax.core.problem import Stream
 from tdjax.core.random import Seed
-from tdjax.core.sparse import Sparse, dense
-from tdjax.core.stepping import FEWEST_SPARSE
-from tdjax.core.transition import ActionTransition
+from tdjax.core.sparse import FEWEST_SPARSE, Sparse, dense
+from tdjax.core.transition import ActionTransition, Transition
 from tdjax.engine import loop
 from tdjax.features.base import FeatureMap
 from tdjax.features.encoding import are_defined
@@ -24,7 +25,7 @@ from tdjax.problems.environments.environment import Environment
 from tdjax.problems.simulation import calls
 from tdjax.problems.simulation.faults import Cause, Fault, raise_fault
 from tdjax.problems.simulation.noise import Noise, NoiseStream, first_noise
-from tdjax.problems.simulation.policy import Policy, are_probabilities, draw_action
+from tdjax.problems.simulation.policy import Policy
 from tdjax.tracing.retrace import call_compiled
 
 # A rollout of whole episodes simulates this many steps at a time, and then the last number again.
@@ -35,7 +36,7 @@ class Trajectory(NamedTuple):
     """What a policy did, step by step. After an episode ends, the next step starts a new one."""
 
     observations: PyTree
-    actions: Int[Array, " step"]
+    actions: Int[Array, " step"] | Float[Array, "step *action"]
     rewards: Float[Array, " step"]
     next_observations: PyTree
     terminated: Bool[Array, " step"]
@@ -72,17 +73,18 @@ class Simulation(eqx.Module):
 
     def start(self, seed: Seed) -> Cursor:
         state = calls.reset(self.environment, first_noise(seed, float_dtype())[0])
-        fault = Fault.of(Cause.NONE.value, 0, 0, calls.observe(self.environment, state))
+        action, seen = calls.first_action(self.environment), calls.observe(self.environment, state)
+        fault = Fault.of(Cause.NONE.value, 0, action, seen)
         return Cursor(state, jnp.int32(0), Count.of(0), fault)
 
-    def step(
-        self, cursor: Cursor, noise: Noise
-    ) -> tuple[Cursor, tuple[Trajectory, ActionTransition]]:
+    def step(self, cursor: Cursor, noise: Noise) -> tuple[Cursor, tuple[Trajectory, Transition]]:
         environment, steps = self.environment, cursor.steps.plus(1)
         observation = calls.observe(environment, cursor.state)
-        target = self.policy(observation, noise.policy_key)
-        acting = target if self.behavior is None else self.behavior(observation, noise.policy_key)
-        action, length = draw_action(acting, noise.action), cursor.episode_length + 1
+        target = acting = self.policy(observation, noise.policy_key, self.behavior is not None)
+        if self.behavior is not None:
+            acting = self.behavior(observation, noise.policy_key, for_ratios=True)
+        drawn, length = acting._draw(noise.policy_key, noise.action), cursor.episode_length + 1
+        action = clipped(drawn, calls.actions_of(environment))
         outcome = calls.step(environment, cursor.state, action, noise.step_key)
         outcome = outcome.limited(length, self.time_limit)
         reached = calls.observe(environment, outcome.state)
@@ -91,24 +93,30 @@ class Simulation(eqx.Module):
         fault = cursor.fault
         for cause, found, seen in (
             (Cause.RESET_OBSERVATION, ~are_defined(features), observation),
-            (Cause.POLICY, ~are_probabilities(target), observation),
-            (Cause.BEHAVIOR, ~are_probabilities(acting), observation),
-            (Cause.COVERAGE, ((target > 0) & (acting == 0)).any(), observation),
+            (Cause.POLICY, ~target._is_valid(), observation),
+            (Cause.BEHAVIOR, ~acting._is_valid(), observation),
+            (
+                Cause.COVERAGE,
+                jnp.array(False) if acting is target else ~covers(acting, target),
+                observation,
+            ),
             (Cause.REWARD, ~jnp.isfinite(outcome.reward), observation),
             (Cause.STEP_OBSERVATION, ~outcome.terminated & ~are_defined(next_features), reached),
         ):
             fault = fault.record_if_first(found, cause, steps.low, action, seen)
 
-        transition = ActionTransition(
-            features=features,  # pyright: ignore[reportArgumentType]
+        one = like(1, outcome.reward)
+        transition = Transition(
+            features=features,
             # Where no error can be raised, as under `jit`, a fault must still show.
             reward=jnp.where(fault.cause == 0, outcome.reward, jnp.nan),
-            next_features=blank_if(outcome.terminated, next_features),  # pyright: ignore[reportArgumentType]
-            discount=jnp.where(outcome.terminated, 0, like(self.discount, target)),
-            rho=like(1, target) if self.behavior is None else target[action] / acting[action],
+            next_features=blank_if(outcome.terminated, next_features),
+            discount=jnp.where(outcome.terminated, 0, like(self.discount, one)),
+            rho=one if acting is target else target._prob(drawn) / acting._prob(drawn),
             last=outcome.ended,
-            target_prob=target[action],
         )
+        if isinstance(target, Categorical):
+            transition = ActionTransition(*transition, target._prob(action))
         if further := calls.further_fields(environment, cursor.state, action, outcome.state):
             transition = transition.with_fields(**further)
         state, length = lax.cond(
@@ -135,7 +143,7 @@ class SimulationStream(Stream):
         self.simulation, self.noise = simulation, NoiseStream(seed, float_dtype())
         self.start = simulation.start(seed)
 
-    def take(self, cursor: Cursor, steps: int) -> tuple[Cursor, ActionTransition]:
+    def take(self, cursor: Cursor, steps: int) -> tuple[Cursor, Transition]:
         return self._scan(cursor, steps, 1)
 
     def trajectory(self, cursor: Cursor, steps: int) -> tuple[Cursor, Trajectory]:
