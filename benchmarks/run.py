@@ -16,6 +16,7 @@ CORES = {
     "fit": 1,
     "sparse": 1,
     "tiles": 1,
+    "agents": 1,
     "horde": 2,
     "cores": 2,
     "grids": 2,

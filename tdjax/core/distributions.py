@@ -49,7 +49,9 @@ class Gaussian(eqx.Module):
 
     def _draw(self, key: PRNGKeyArray, uniform: object = None) -> Float[Array, "*action"]:
         mean, std = self._arrays()
-        return mean + std * like(jax.random.normal(key, mean.shape, jnp.float32), mean)
+        # A uniform in float32 is exact, so every precision draws the same action up to rounding.
+        centred = 2 * jax.random.uniform(key, mean.shape, jnp.float32) - (1 - 2**-23)
+        return mean + std * (2**0.5 * jax.lax.erf_inv(like(centred, mean)))
 
     def _prob(self, action: Float[Array, "*action"]) -> Float[Array, ""]:
         mean, std = self._arrays()

@@ -15,5 +15,5 @@ def test_every_section_runs_and_the_outputs_agree():
     command = [sys.executable, ROOT / "benchmarks/run.py", "--quick"]
     finished = subprocess.run(command, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
-    assert finished.stdout.count("\n## ") == 15
+    assert finished.stdout.count("\n## ") == 16
     assert finished.stdout.endswith("All outputs agree.\n")
