@@ -16,7 +16,11 @@ def row_values(estimate: Estimate, features: Features, rows: int) -> Float[Array
         return jnp.asarray(features, dtype) @ estimate.weights.reshape(rows, -1).T
     features = features.astype(dtype)
     linear = estimate if isinstance(estimate, Estimate) else Estimate(estimate.weights)
-    return (features._values[..., None, :] * linear._weights_at(_in_rows(features, rows))).sum(-1)
+    indices = _in_rows(features, rows)
+    # These are the very reads that a step on `outer_rows` makes, so they are made only once.
+    flat = Sparse(indices.reshape(*indices.shape[:-2], -1), rows * features.size).astype(dtype)
+    weights = linear._weights_at(flat.indices).reshape(indices.shape)
+    return (features._values[..., None, :] * weights).sum(-1)
 
 
 def outer_rows(scales: Float[Array, " row"], features: Features) -> Features:

@@ -138,7 +138,9 @@ class LazyTrace(Shortcut):
         values = _merged(here) if self.form.replacing else here._values
 
         # The features of this step, then those of the next, and then one that stands for the rest.
-        weights, trace = state.read(jnp.concatenate([indices, there.indices.astype(jnp.int32)]))
+        # They are read apart, so that the reads which a wrapper has made already are not repeated.
+        both = state.read(indices), state.read(there.indices.astype(jnp.int32))
+        weights, trace = map(jnp.concatenate, zip(*both))
         zero = jnp.zeros(1, weights.dtype)
         local = transition._replace(
             features=jnp.concatenate([values, jnp.zeros_like(there._values), zero]),

@@ -5,7 +5,6 @@ from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
 from tdjax.learners.gradient.base import GradientLearner, TDState
 from tdjax.learners.optimisers import add_increments, step_scale
-from tdjax.learners.traces import accumulate_trace
 
 
 class Actor(GradientLearner[TDState]):
@@ -35,7 +34,7 @@ class Actor(GradientLearner[TDState]):
         t = self.terms(transition, state.weights)
         alpha = step_scale(self.alpha, state.steps, state.weights)
 
-        trace = accumulate_trace(state.trace, state.decay, t.features)
+        trace = state.decay * state.trace + t.features
         weights, memory = add_increments(
             state.weights, (alpha * t.weighted_reward) * trace, rule=self.alpha, memory=state.memory
         )

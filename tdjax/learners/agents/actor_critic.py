@@ -177,7 +177,8 @@ class ActorCritic(Agent[ActorCriticState]):
 
     def step(self, state: ActorCriticState, transition: Transition) -> ActorCriticState:
         dtype, given = state.episode.reward.dtype, further_fields(transition)
-        features, reward, next_features, discount, _ = fields_in_dtype(transition, dtype)
+        features, next_features = transition.features, transition.next_features
+        _, reward, _, discount, _ = fields_in_dtype(transition, dtype)
         if needs_of(self.critic).averages_rewards:
             discount = jnp.sign(discount)  # Such a critic ignores the size of the discount.
         action = as_action(
@@ -195,8 +196,8 @@ class ActorCritic(Agent[ActorCriticState]):
         episode, penalty = state.episode, like(self.variance_penalty, reward)
         first_value = jnp.where(episode.is_new, value, episode.first_value)
         if has_second_moment(estimate):
-            next_moment = discount**2 * second_moment(estimate, next_features)
-            target = reward**2 + 2 * reward * next_value + next_moment
+            next_moment = jnp.where(discount == 0, 0, second_moment(estimate, next_features))
+            target = reward**2 + 2 * reward * next_value + discount**2 * next_moment
             moment_error = target - second_moment(estimate, features)
             risk = episode.discount * moment_error + 2 * (episode.reward - first_value) * error
             error -= jnp.where(penalty == 0, 0, penalty * nan_unless(rho == 1, risk))
