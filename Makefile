@@ -47,7 +47,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/logs.py
 
 figures: $(VENV)/.installed
-	for name in survey variance implicit variants tuning online textbook readme; do \
+	for name in survey variance implicit variants tuning online agents textbook readme; do \
 	  $(BIN)/python experiments/$$name.py --overwrite $(ARGS) && \
 	  mkdir -p docs/figures/$$name && cp results/$$name/figure*.png docs/figures/$$name || exit 1; \
 	done
