@@ -46,6 +46,7 @@ nav:
       - problems.md
       - simulators.md
       - control.md
+      - agents.md
       - online.md
       - building-blocks.md
   - Experiments:

@@ -29,6 +29,17 @@ class Case(NamedTuple):
     largest_step: float
 
 
+class Corridor(td.Environment):
+    num_actions = 2
+
+    def reset(self, key):
+        return jnp.int32(0)
+
+    def step(self, cell, action, key):
+        cell = jnp.maximum(cell + 2 * action - 1, 0)
+        return cell, 1.0 * (cell == 5), cell == 5
+
+
 def cases():
     car, swing = td.MountainCar(), td.Pendulum(continuous=True, angle=True)
     tiles = td.features.Tiles([-np.pi, -8], [np.pi, 8], 10, 10, wrap=[True, False])
@@ -36,6 +47,7 @@ def cases():
     cliff = td.CliffWalking(), td.features.OneHot(48)
     for lam in (0, 0.7):
         yield "Mountain Car, 16 Fourier features", Case(car, fourier, lam, 0.002)
+        yield "A corridor, 5 one-hot features", Case(Corridor(), td.features.OneHot(5), lam, 0.1)
         yield "The cliff, 48 one-hot features", Case(*cliff, lam, 0.02)
         yield "The pendulum, 1,100 tiles, Gaussian", Case(swing, tiles, lam, 0.002)
 
@@ -118,7 +130,7 @@ def rivals(case, side, seeds, steps):
 
 
 def main(options):
-    size = CHECKED if options.quick else {"side": 8, "seeds": 8, "steps": 5000}
+    size = CHECKED if options.quick else {"side": 8, "seeds": 8, "steps": 20_000}
     tables.heading("td.ActorCritic: {side} × {side} step sizes, {seeds} seeds".format(**size))
     tables.columns("Task", "λ", "tdjax, ns", "By hand, ns", "Speed", "Compile, s")
     warnings.filterwarnings("ignore", "Every setting got the same")  # Mountain Car always pays −1.

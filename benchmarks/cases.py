@@ -15,13 +15,18 @@ DISCOUNT, HALVING_STEP, INITIAL_SCALE, EPISODE_STEPS = 0.9, 1000, 1.0, 8
 FEWEST_STEPS, QUICK_STEPS, MOST_DATA_BYTES = 16, 64, 8e8
 
 
+OWN_SECTIONS = ("Horde", "ActorCritic")
+
+
 def every_learner():
     exports = {name: getattr(td, name) for name in td.__all__ if name[0].isupper()}
     kinds = {name: kind for name, kind in exports.items() if isinstance(kind, type)}
     return [
         name
         for name, kind in kinds.items()
-        if issubclass(kind, td.Learner) and not inspect.isabstract(kind) and name != "Horde"
+        if issubclass(kind, td.Learner)
+        and not inspect.isabstract(kind)
+        and name not in OWN_SECTIONS
     ]
 
 

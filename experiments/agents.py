@@ -8,7 +8,7 @@ from common import panels, run
 import tdjax as td
 from tdjax.study.config import find
 
-# Hanging still earns −0.61 a step, random torques about −0.37, and staying upright 0.
+# Hanging still earns −0.61 a step, random torques about −0.35, and staying upright 0.
 BALANCED = -0.05
 QUICK = {"steps": 60, "seeds": 2}
 QUICK_GRID = {"grid.alpha": [1e-3, 0.01], "grid.beta": [0.01, 0.1], "report.choose_on": 1}

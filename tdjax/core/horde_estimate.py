@@ -83,7 +83,9 @@ def value_of(estimate: Estimate | HordeEstimate, features: Features) -> Array:
     if is_linear(estimate):
         linear = estimate if isinstance(estimate, Estimate) else Estimate(estimate.weights)
         return linear.value(features)
-    return values_of(estimate, dense(features, precision_of(estimate)))
+    if not hasattr(getattr(type(estimate), "value", None), "reads_sparse"):
+        features = dense(features, precision_of(estimate))
+    return values_of(estimate, features)  # pyright: ignore[reportArgumentType]
 
 
 def for_each_prediction(function: Callable[[Estimate], Array], estimate: PyTree) -> Array:

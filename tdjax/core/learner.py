@@ -23,6 +23,7 @@ from tdjax.tracing.tracers import is_traced
 
 State = TypeVar("State")
 AnEstimate = TypeVar("AnEstimate")
+Method = TypeVar("Method")
 
 
 class Estimate(eqx.Module):
@@ -56,6 +57,12 @@ def is_linear(estimate: Estimate) -> bool:
     if not hasattr(estimate, "value"):
         return True
     return getattr(estimate.value, "__func__", None) is Estimate.value
+
+
+def reads_sparse(value: Method) -> Method:
+    """Mark an estimate's own `value` as one that takes `Sparse` features too."""
+    vars(value)["reads_sparse"] = True
+    return value
 
 
 def is_estimate(given: object) -> bool:

@@ -26,7 +26,7 @@ def row_values(estimate: Estimate, features: Features, rows: int) -> Float[Array
 def outer_rows(scales: Float[Array, " row"], features: Features) -> Features:
     """scales ⊗ φ, for the features of one state."""
     if not isinstance(features, Sparse):
-        return jnp.outer(scales, features).ravel()
+        return jnp.outer(scales, jnp.asarray(features, scales.dtype)).ravel()
     features, rows = features.astype(scales.dtype), len(scales)
     values = jnp.outer(scales, features._values).ravel()
     return Sparse(_in_rows(features, rows).ravel(), rows * features.size, values)

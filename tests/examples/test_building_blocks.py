@@ -2,25 +2,15 @@
 
 import equinox as eqx
 import jax
-import numpy as np
 import pytest
 from helpers import ROOT, close, run_page
-
-import tdjax as td
 
 
 @pytest.mark.float32
 def test_the_examples_learn_what_they_should():
     page = run_page(ROOT / "docs/building-blocks.md")
 
-    moves = np.stack([np.eye(6, k=-1), np.eye(6, k=1)], 1)
-    moves[0, 0, 0] = 1
-    target = np.vstack([page["policy"], [0.5, 0.5]])
-    corridor = td.FiniteMDP(
-        moves, moves * np.eye(6)[5], np.eye(6), 0.9, target=target, terminal=[5]
-    )
-    assert page["policy"][:, 1].min() > 0.95
-    close(page["values"], corridor.values()[:5], atol=0.03)
+    close([page["reward"], page["value"]], [1, 1 / (1 - 0.9)], rtol=0.03)
 
     assert page["errors"][-1] < page["errors"][0] / 20
     with jax.enable_x64():

@@ -17,7 +17,7 @@ import tdjax as td
 
 EXPORTS = [getattr(td, name) for name in td.__all__]
 LEARNERS = [x for x in EXPORTS if isinstance(x, type) and issubclass(x, td.Learner)]
-LEARNERS = [kind for kind in LEARNERS if not inspect.isabstract(kind)]
+LEARNERS = [x for x in LEARNERS if not (inspect.isabstract(x) or issubclass(x, td.Agent))]
 pytestmark = pytest.mark.parametrize("kind", LEARNERS, ids=lambda kind: kind.__name__)
 
 

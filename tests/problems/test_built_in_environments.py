@@ -89,14 +89,28 @@ def test_gymnax_is_followed_step_by_step_and_its_time_limit_truncates():
 
 
 @pytest.mark.float32
-def test_gymnax_flattens_images_and_refuses_continuous_actions():
+def test_gymnax_flattens_images():
     gymnax = pytest.importorskip("gymnax")
     catch = td.Gymnax(*gymnax.make("Catch-bsuite"))
     assert catch.num_actions == 3
     assert jax.eval_shape(lambda key: catch.observe(catch.reset(key)), jax.random.key(0)).shape == (
         50,
     )
-    with pytest.raises(td.InputError, match="needs a Discrete space"):
-        td.Gymnax(*gymnax.make("Pendulum-v1"))
     with pytest.raises(td.InputError, match="give both"):
         td.Gymnax(gymnax.make("CartPole-v1"))
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("source", ["ours", "gymnax"])
+def test_a_continuous_pendulum_is_gymnasiums_with_its_torque_clipped(source):
+    swing, scale = td.Pendulum(continuous=True), 16.27
+    if source == "gymnax":
+        swing, scale = td.Gymnax(*pytest.importorskip("gymnax").make("Pendulum-v1")), 1
+    run = td.Control(swing, td.features.Polynomial(3, 1)).rollout(td.Gaussian(0.5, 2), 50)
+    assert run.actions.shape == (50, *swing.actions.shape)
+    assert (run.actions.min(), run.actions.max()) == (-2, 2) and len(np.unique(run.actions)) > 20
+    theirs = gymnasium.make("Pendulum-v1").unwrapped
+    for (cos, sin, speed), action, reward, there, *_ in zip(*map(np.asarray, run)):
+        theirs.state = np.array([np.arctan2(sin, cos), speed])
+        expected, paid, *_ = theirs.step(np.ravel(action))
+        close([*there, scale * reward], [*expected, paid], atol=1e-4)

@@ -16,7 +16,7 @@ from tdjax.core.horde_estimate import value_of
 from tdjax.core.learner import Estimate, Learner
 from tdjax.core.requirements import Needs, SparseForm, needs_of, refuse_density
 from tdjax.core.rows import outer_rows, row_values
-from tdjax.core.sparse import Features, zeros_like
+from tdjax.core.sparse import Features, is_sparse, zeros_like
 from tdjax.core.stepping import take_step
 from tdjax.core.transition import Transition, ends_episode, further_fields, without
 from tdjax.learners.agents.actor import Actor
@@ -177,8 +177,9 @@ class ActorCritic(Agent[ActorCriticState]):
 
     def step(self, state: ActorCriticState, transition: Transition) -> ActorCriticState:
         dtype, given = state.episode.reward.dtype, further_fields(transition)
-        features, next_features = transition.features, transition.next_features
-        _, reward, _, discount, _ = fields_in_dtype(transition, dtype)
+        features, reward, next_features, discount, _ = fields_in_dtype(transition, dtype)
+        if is_sparse(features):  # As they came, their weights are read once, for the critic too.
+            features, next_features = transition.features, transition.next_features
         if needs_of(self.critic).averages_rewards:
             discount = jnp.sign(discount)  # Such a critic ignores the size of the discount.
         action = as_action(

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
-from tdjax.core.learner import Features, initial_weights
+from tdjax.core.learner import Features, initial_weights, reads_sparse
 from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
 from tdjax.learners.average.base import AverageEstimate
@@ -31,6 +31,7 @@ class CenteredEstimate(AverageEstimate):
 
     offset: Float[Array, ""]
 
+    @reads_sparse
     def value(self, features: Features) -> Float[Array, "*states"]:
         return super().value(features) + self.offset
 
@@ -84,9 +85,7 @@ class CenteredTD(OffPolicyLearner[CenteredState]):
 
     def sparse_form(self) -> SparseForm:
         return SparseForm(
-            trace=lambda state: state.trace,
-            weights=lambda state: state.weights,
-            lam=self.lam if self.trace_cut is None else None,
+            trace=lambda state: state.trace, lam=self.lam if self.trace_cut is None else None
         )
 
     def init(

@@ -295,7 +295,7 @@ class Control(Problem):
     @property
     def num_features(self) -> int:
         """The length of an ε-greedy learner's features. An agent's are those of the feature map."""
-        has_blocks = isinstance(self._actions, int) and not self._has_agent
+        has_blocks = not self._has_agent and isinstance(self._actions, int)
         return self.feature_map.size * (cast(int, self._actions) if has_blocks else 1)
 
     @property

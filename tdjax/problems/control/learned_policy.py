@@ -133,7 +133,8 @@ def _restored(
         for each in reading.equations
         if each.name in ("reshape", "random_unwrap")
     }
-    names = {copies.get(slot, slot): n for n, slot in reading.unflatten(reading.outputs).items()}
+    ordered = sorted(reading.result)  # This is the order of a dict's leaves.
+    names = {copies.get(slot, slot): name for name, slot in zip(ordered, reading.outputs)}
     paths, structure = jax.tree.flatten_with_path(freeze(first))
     leaves = [leaf for _, leaf in paths]
     for place in places:
