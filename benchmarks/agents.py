@@ -130,7 +130,7 @@ def rivals(case, side, seeds, steps):
 
 
 def main(options):
-    size = CHECKED if options.quick else {"side": 8, "seeds": 8, "steps": 20_000}
+    size = CHECKED if options.quick else {"side": 8, "seeds": 8, "steps": 50_000}
     tables.heading("td.ActorCritic: {side} × {side} step sizes, {seeds} seeds".format(**size))
     tables.columns("Task", "λ", "tdjax, ns", "By hand, ns", "Speed", "Compile, s")
     warnings.filterwarnings("ignore", "Every setting got the same")  # Mountain Car always pays −1.

@@ -34,8 +34,9 @@ def without_added_fields(tree: PyTree) -> PyTree:
         if not (names := left_out(part)):
             return part
         older = object.__new__(_class_without(type(part), names))
-        for field in dataclasses.fields(older):
-            vars(older)[field.name] = without_added_fields(getattr(part, field.name))
+        vars(older).update(
+            {n: without_added_fields(x) for n, x in vars(part).items() if n not in names}
+        )
         return older
 
     return jax.tree.map(earlier, tree, is_leaf=lambda part: bool(left_out(part)))

@@ -63,6 +63,7 @@ from tdjax.problems.simulation.trajectory import (
     roll_out_steps,
 )
 from tdjax.tracing.added_fields import added_field
+from tdjax.tracing.edits import by_code, unless_edited
 from tdjax.tracing.tracers import is_traced, is_tracing
 
 # Before a sweep with one-hot features, this many random actions look for a state that has none.
@@ -341,8 +342,13 @@ class Control(Problem):
         maps = jax.tree.leaves(self.feature_map, lambda part: isinstance(part, OneHot))
         if any(isinstance(each, OneHot) for each in maps):
             # Too few one-hot features are a common slip, which is best found before a long sweep.
-            with batch_mode():
-                self.rollout(_random_policy(self._actions), _TRIAL_STEPS)
+            # The trial takes longer than a short sweep, so it is not repeated on the same problem.
+            tried = by_code((self.environment, self.feature_map, self.time_limit))
+            unless_edited(tried, ("reset", "step", "observe", "indices"), self._try_random_actions)
+
+    def _try_random_actions(self) -> None:
+        with batch_mode():
+            self.rollout(_random_policy(self._actions), _TRIAL_STEPS)
 
     def check_fault(self, fault: Fault) -> None:
         raise_fault(fault, self.environment, self.feature_map)
