@@ -28,7 +28,7 @@ Key = TypeVar("Key")
 
 _FIRST_CACHE, _SECOND_CACHE = 40 * 1024, 512 * 1024
 _MOST_STATE_BYTES = 16 * 2**20
-_MOST_AXES = 6
+_MOST_AXES, _SMALL_MATRIX = 6, 48
 # Cycles to load and store one vector of a state that does not fit in the registers.
 _SPILL = 1.5
 # Cycles until a result is ready, where that is much more than the usual 3.
@@ -51,7 +51,8 @@ def _layouts(loop: Loop, width: int) -> Iterator[Layout]:
     for axis in sorted(axes, key=loop.sizes.__getitem__)[-_MOST_AXES:]:
         subsets += [each | 1 << axis for each in subsets]
     # Several vectors hide each other's waits. A product of matrices needs the registers for that.
-    matrices = any(len(each.shape) > 1 and each.dtype.kind == "f" for each in _products(loop.body))
+    factors = (each for each in _products(loop.body) if each.dtype.kind == "f")
+    matrices = any(len(each.shape) > 1 and each.size > _SMALL_MATRIX for each in factors)
     counts = {max(2, width // 2), width, *([] if matrices else [2 * width, 4 * width])}
     for inner in subsets:
         yield Layout(1, 0, inner)
