@@ -41,7 +41,7 @@ class Corridor(td.Environment):
 
 
 def cases():
-    car, swing = td.MountainCar(), td.Pendulum(continuous=True, angle=True)
+    car, swing = td.MountainCar(), td.Pendulum(continuous=True, observe_angle=True)
     tiles = td.features.Tiles([-np.pi, -8], [np.pi, 8], 10, 10, wrap=[True, False])
     fourier = td.features.Fourier(car.low, car.high, 3)
     cliff = td.CliffWalking(), td.features.OneHot(48)

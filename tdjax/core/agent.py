@@ -28,6 +28,8 @@ class WithState(Extension):
 
 
 class _NoValues(eqx.Module):
+    _values_depend_on = ()
+
     def value(self, features: Features) -> NoReturn:
         raise InputError(
             "This agent's state has no .weights, so it has no values. Give the state that field, "

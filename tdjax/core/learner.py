@@ -81,7 +81,8 @@ def arrays_of(estimate: Estimate) -> dict[str, Array]:
 
 def has_overflow(estimate: Estimate) -> Bool[Array, ""]:
     """Whether its weights, or all its floats if it has none, hold NaN or have overflowed."""
-    learned = jax.tree.leaves(getattr(estimate, "weights", estimate))
+    every = getattr(estimate, "_values_depend_on", estimate)
+    learned = jax.tree.leaves(getattr(estimate, "weights", every))
     flags = [has_overflowed(jnp.asarray(each)) for each in learned if is_float(each)]
     return functools.reduce(jnp.logical_or, flags or [jnp.array(False)])
 

@@ -90,7 +90,10 @@ def tune(
         raise InputError("There is no error to lower on this data. Give a metric.")
     metric = next(iter(traced.metrics.values()))
     if traced.problem.higher_is_better and not callable(spec.metrics[0].metric):
-        raise InputError("A greedy policy's reward has no gradient. Refine it with a finer grid.")
+        raise InputError(
+            "A run's reward has no gradient that td.tune can follow, since it depends on which "
+            "actions were drawn. Refine it with a finer grid."
+        )
     # The problem's keys are conditions of the experiment, and are never tuned.
     fixed = {name: (start[name],) * 2 for name in spec.problem_keys if spec.grid.keys[name].numeric}
     fixed |= _untraceable(start, set(spec.learner_keys) - set(traced.swept), bounds or {})

@@ -193,7 +193,7 @@ def test_episodes_checkpoints_single_runs_and_policies(make, tmp_path):
     policies = [CLIFF.policy(estimate), CLIFF.policy(run, agent=agent)]
     if make is Bandit:
         policies.append(CLIFF.policy(estimate.state, agent=agent))
-        with pytest.raises(td.InputError, match="of the agent Bandit"):
+        with pytest.raises(td.InputError, match="comes from Bandit"):
             CLIFF.policy(run)
         drawn = policies[0](np.full(4000, 36), jax.random.key(0))
         expected = jax.nn.softmax(2 * estimate.state.logits[:, 36])
@@ -289,6 +289,40 @@ def test_an_agent_whose_policy_stops_being_finite_has_diverged():
     assert result["diverged"].values.tolist() == [[False] * 2, [True] * 2]
 
 
+class Masked(Bandit):
+    def init(self, num_features, *, actions):
+        return Preferences(jnp.zeros((actions, 1)).at[1].set(-jnp.inf), 0)
+
+    def act(self, state, features, key):
+        return jax.random.categorical(key, state.logits[:, 0])
+
+    def step(self, state, t):
+        return state
+
+
+def test_a_mask_is_no_divergence():
+    estimate, rewards = CLIFF.run(Masked(0), 100)
+    assert 1 not in CLIFF.rollout(CLIFF.policy(estimate), 100).actions and rewards.min() == -1
+
+
+@pytest.mark.parametrize(("limit", "least"), [(200, -200), (None, -500)])
+def test_an_agent_that_never_finishes_is_not_flattered(limit, least):
+    """Going left for ever pays −1 a step. The behaviour finishes often."""
+    problem = td.Control(ShortCorridor(), F.OneHot(1), behavior=[0.4, 0.6], time_limit=limit)
+    result = td.sweep(lambda: Fixed(0), {}, problem, steps=500, window=(500, 500), curve=[10])
+    assert result["target_return"].item() == least and result["curve"].item() == -np.inf
+
+
+def test_a_grid_of_agents_and_learners_asks_whose_policy_it_is():
+    kinds = {"greedy": td.TD(alpha=0.1), "softmax": actor_critic()}
+    result = td.sweep(lambda kind: kinds[kind], {"kind": list(kinds)}, CLIFF, steps=100, window=1)
+    for name, learner in kinds.items():
+        with pytest.raises(td.InputError, match="comes from TD or ActorCritic"):
+            CLIFF.policy(run := result.sel(kind=name, seed=0))
+        alone = CLIFF.policy(CLIFF.run(learner, 100)[0])
+        close(CLIFF.policy(run, agent=learner)(np.arange(48)), alone(np.arange(48)))
+
+
 def test_new_arguments_leave_the_digests_of_released_problems_as_they_were():
     def earlier(name, **fields):
         members = {n: eqx.field(static=isinstance(x, str)) for n, x in fields.items()}
@@ -298,7 +332,7 @@ def test_new_arguments_leave_the_digests_of_released_problems_as_they_were():
     rest = {"feature_map": F.OneHot(3), "target": "sampled", "epsilon": 0.1, "discount": 1.0}
     released = earlier("Control", environment=earlier("Pendulum"), **rest, time_limit=None)
     assert tree_digest(td.Control(td.Pendulum(), **rest)) == tree_digest(released)
-    others = [td.Control(td.Pendulum(angle=True), **rest)]
+    others = [td.Control(td.Pendulum(observe_angle=True), **rest)]
     others.append(td.Control(td.Pendulum(), **rest, behavior=np.full(5, 0.2)))
     assert tree_digest(released) not in map(tree_digest, others)
 

@@ -66,15 +66,16 @@ def run_labelled(prepared: PreparedSweep, tick: Tick, store: CheckpointStore) ->
     for part in prepared.parts:
         if "weights" in result and not is_linear(part.learned):
             result["weights"].attrs["valued_by"] = type(part.learned).__name__
-        if part.is_agent and "weights" in result:
-            result["weights"].attrs["agent"] = part.learner_name
+    if any(part.is_agent for part in prepared.parts):
+        names = " or ".join(dict.fromkeys(part.learner_name for part in prepared.parts))
+        for each in (result, *([result["weights"]] if "weights" in result else [])):
+            each.attrs["agent"] = names
     return result
 
 
 def _attributes(part: TracedSweep) -> dict[str, object]:
     spec = part.spec
     attributes: dict[str, object] = {"learner": part.learner_name}
-    attributes |= {"agent": part.learner_name} if part.is_agent else {}
     attributes[f"{spec.scoring.unit}s"] = spec.scoring.length
     for name, metric in list(part.metrics.items())[:1]:
         attributes |= {"metric": name, "score": metric.variable, "goal": metric.goal}

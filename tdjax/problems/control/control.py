@@ -49,7 +49,7 @@ from tdjax.problems.control.learned_policy import (
     learned_policy,
     with_agent,
 )
-from tdjax.problems.control.own_policy import are_finite
+from tdjax.problems.control.own_policy import are_sound
 from tdjax.problems.control.scores import METRICS, TARGET_METRICS
 from tdjax.problems.environments.environment import Environment
 from tdjax.problems.simulation import calls
@@ -212,7 +212,8 @@ class Control(Problem):
             seed: the seed of that run. It is needed if the feature map is random, unless the
                 run comes from a sweep's result and still carries its seed.
             agent: the agent that learned it. It is needed unless that is `td.ActorCritic`, or the
-                estimate comes from `run`.
+                estimate comes from `run`. If a sweep mixed agents with other learners, give
+                whichever made this run.
         """
         check_range("epsilon", epsilon, 0, 1)
         labels = getattr(estimate, "coords", {})
@@ -224,7 +225,10 @@ class Control(Problem):
                 "the seed of the run, as in policy(estimate, seed=0)."
             )
         feature_map = self.feature_map if seed is None else self.feature_map.redraw(seed)
-        if isinstance(agent := agent or agent_of(estimate), Agent):
+        agent = agent or agent_of(estimate, self._has_agent)
+        if agent is not None:
+            check_learner(agent, "agent is")
+        if isinstance(agent, Agent):
             if not is_zero(epsilon):
                 raise InputError("An agent explores by its own policy. Leave epsilon out.")
             return learned_policy(agent, estimate, feature_map, self._actions, self.dtype)
@@ -385,7 +389,7 @@ class Control(Problem):
             bound += jnp.abs(weights).max() * total
         if progress.has_failed is None:
             return exceeds_bound(action_values(estimate, features, cast(int, self._actions)), bound)
-        failed = progress.has_failed | ~are_finite(progress.policy)
+        failed = progress.has_failed | ~are_sound(progress.policy)
         try:
             return failed | exceeds_bound(value_of(estimate, features), bound)
         except (InputError, TypeError, ValueError):

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from tdjax.core.actions import ActionForm, Actions, form_of
-from tdjax.core.agent import Agent, has_distribution
-from tdjax.core.checks import check_range
+from tdjax.core.agent import Agent, WithState, has_distribution
 from tdjax.core.contract import checked_step, inner_state
 from tdjax.core.distributions import Categorical, Gaussian
 from tdjax.core.errors import InputError
@@ -19,14 +18,21 @@ from tdjax.core.learner import Estimate
 from tdjax.core.sparse import Features
 from tdjax.features.base import FeatureMap
 from tdjax.features.encoding import encode
-from tdjax.learners.agents.actor_critic import ActorCritic, WithActor
+from tdjax.learners.agents.actor_critic import ActorCritic, ActorCriticState, WithActor
 from tdjax.learners.gradient.td import TD
 from tdjax.numerics.keys import is_key, plain_data
-from tdjax.numerics.precision import full_precision, is_float
-from tdjax.problems.control.own_policy import distribution_of, draw_action, read_by_act
+from tdjax.numerics.precision import full_precision
+from tdjax.problems.control.own_policy import (
+    are_sound,
+    distribution_of,
+    draw_action,
+    policy_arrays,
+    read_by_act,
+)
 from tdjax.system.states import named_leaves
 from tdjax.tracing.program import Program
 from tdjax.tracing.static import freeze, thaw
+from tdjax.tracing.tracers import is_traced
 
 _ONE_RUN = "Give one whole run, as in result.sel(**td.best(result), seed=0)."
 
@@ -84,17 +90,17 @@ def with_agent(estimate: Estimate, agent: Agent, state: PyTree) -> Estimate:
     return estimate if is_enough else extended(estimate, _WithAgent, _agent=agent, _state=state)
 
 
-def agent_of(given: PyTree) -> Agent | None:
+def agent_of(given: PyTree, is_an_agents: bool) -> Agent | None:
     """The agent that made an estimate or a run of a sweep, or None if it was no agent."""
     if isinstance(given, _WithAgent):
         return given._agent
     name = getattr(given, "attrs", {}).get("agent")
     if isinstance(given, WithActor) or name == ActorCritic.__name__:
         return ActorCritic(TD(alpha=0), alpha=0)  # Its policy depends on the actor alone.
-    if name:
+    if name or is_an_agents or isinstance(given, WithState | ActorCriticState):
         raise InputError(
-            f"This run is of the agent {name}, whose code a result does not hold. Give the agent "
-            "too, with that run's settings, as in policy(run, agent=...)."
+            f"This comes from {name or 'an agent'}, whose code it does not hold. Give what learned "
+            "it too, with that run's settings, as in policy(run, agent=...)."
         )
     return None
 
@@ -108,9 +114,11 @@ def learned_policy(
     state = given._state if isinstance(given, _WithAgent) else given
     if jax.tree.structure(state) != jax.tree.structure(first):
         state = _restored(agent, first, _arrays_in(given), places)
-    for place, (path, array) in enumerate(jax.tree.leaves_with_path(freeze(state))):
-        if place in places and is_float(array):
-            check_range(f"The policy's state{jax.tree_util.keystr(path)}", array)
+    if not (is_traced(arrays := policy_arrays(state, places)) or are_sound(arrays)):
+        raise InputError(
+            f"This policy is not finite, so its run diverged, or was not one of a "
+            f"{type(agent).__name__}. Select another run, or give its learner as agent=."
+        )
     kind = KnownPolicy if has_distribution(agent) else DrawingPolicy
     return kind(agent, state, feature_map, form, dtype)
 

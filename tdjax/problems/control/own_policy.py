@@ -11,7 +11,7 @@ from tdjax.core.actions import ActionForm, as_action, is_valid
 from tdjax.core.agent import Agent, as_taken_by, has_distribution, own_learner
 from tdjax.core.distributions import Categorical, as_distribution, covers
 from tdjax.core.sparse import Features
-from tdjax.numerics.precision import is_float
+from tdjax.numerics.precision import has_overflowed, is_float
 from tdjax.problems.control.acting import Acting, Choice, Decision, Moment
 from tdjax.problems.simulation.calls import compiled_call
 from tdjax.problems.simulation.faults import Cause, Fault
@@ -61,8 +61,10 @@ def policy_arrays(state: PyTree, places: list[int]) -> list[Array]:
     return [leaves[place] for place in places if is_float(leaves[place])]
 
 
-def are_finite(arrays: list[Array]) -> Bool[Array, ""]:
-    return jnp.array([True, *(jnp.isfinite(each).all() for each in arrays)]).all()
+def are_sound(arrays: list[Array]) -> Bool[Array, ""]:
+    """Whether none is NaN or has overflowed. −∞ is allowed, as it masks an action."""
+    failed = (has_overflowed(jnp.where(each == -jnp.inf, 0, each)) for each in arrays)
+    return ~jnp.array([False, *failed]).any()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +86,7 @@ class OwnPolicy(Acting):
         action = draw_action(self.agent, state, here.features, noise.policy_key, form, self.dtype)
 
         def cause() -> Array:
-            is_mistake = isinstance(form, int) and are_finite(self.policy)
+            is_mistake = isinstance(form, int) and are_sound(self.policy)
             return jnp.where(is_mistake, Cause.ACTION.value, Cause.DIVERGENCE.value)
 
         details = steps.low, action, observation

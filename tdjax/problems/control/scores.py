@@ -14,7 +14,7 @@ from tdjax.numerics.invalid import nan_unless
 
 # The curve of the reward over steps is a moving average over about this many.
 _SMOOTHING_STEPS = 200
-# An episode that has lasted this share of the run so far is scored as it stands.
+# An episode that has lasted this share of the run so far, and twice the one before, is stuck.
 _STUCK_SHARE = 0.1
 
 
@@ -96,14 +96,21 @@ def recent_target_reward(_: Estimate, __: Problem, step: Step) -> Float[Array, "
     return step.progress.target_scores.recent_reward
 
 
-def target_return(_: Estimate, __: Problem, step: Step) -> Float[Array, ""]:
-    """An agent that is stuck must not live on the last episode that it finished."""
+def target_return(_: Estimate, problem: Problem, step: Step) -> Float[Array, ""]:
+    """With no time limit, an agent that is stuck must not live on the last episode that ended."""
     scores = step.progress.target_scores
-    dtype = scores.reward.dtype
-    is_stuck = scores.episode_length.astype(dtype) > _STUCK_SHARE * step.taken.as_float(dtype)
+    length = scores.episode_length.astype(scores.reward.dtype)
+    is_long = length > _STUCK_SHARE * step.taken.as_float(length.dtype)
+    is_stuck = is_long & (scores.episode_length // 2 > scores.last_length)
+    is_stuck &= getattr(problem, "time_limit", None) is None
     return jnp.where(
         is_stuck | (scores.last_length == 0), scores.episode_return, scores.last_return
     )
+
+
+def whole_target_return(estimate: Estimate, problem: Problem, step: Step) -> Float[Array, ""]:
+    has_ended = step.progress.target_scores.last_length > 0
+    return nan_unless(has_ended, target_return(estimate, problem, step))
 
 
 METRICS = {
@@ -120,7 +127,9 @@ METRICS = {
 }
 # Under a behaviour policy, what the agent's own policy earns in a second copy of the environment.
 TARGET_METRICS = {
-    "target_return": NamedMetric(target_return, "max", "target_return"),
+    "target_return": NamedMetric(
+        target_return, "max", "target_return", on_curve=whole_target_return
+    ),
     "target_reward": NamedMetric(
         target_reward, "max", "target_reward", on_curve=recent_target_reward
     ),

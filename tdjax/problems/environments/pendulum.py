@@ -24,17 +24,17 @@ class Pendulum(Environment):
     Args:
         continuous: if true, an action is a torque from −2 to 2. Otherwise the actions 0 to 4 are
             the torques −2, −1, 0, 1 and 2.
-        angle: if true, the observation is the angle from upright, in [−π, π), and the angular
-            speed, in [−8, 8]. Otherwise it is the angle's cosine and sine, and the speed.
+        observe_angle: if true, the observation is the angle from upright, in [−π, π), and the
+            angular speed, in [−8, 8]. Otherwise it is the angle's cosine and sine, and the speed.
     """
 
     num_actions: ClassVar[int] = 5
     continuous: bool = added_field(False, static=True)
-    angle: bool = added_field(False, static=True)
+    observe_angle: bool = added_field(False, static=True)
 
     def __check_init__(self) -> None:
         check_flag("continuous", self.continuous)
-        check_flag("angle", self.angle)
+        check_flag("observe_angle", self.observe_angle)
 
     @property
     def actions(self) -> Actions:
@@ -56,6 +56,6 @@ class Pendulum(Environment):
         return Swing(angle, speed), -cost / _WORST_COST
 
     def observe(self, state: Swing) -> Float[Array, " observation"]:
-        if self.angle:
+        if self.observe_angle:
             return jnp.array(state)
         return jnp.array([jnp.cos(state.angle), jnp.sin(state.angle), state.speed])

@@ -97,8 +97,8 @@ def raise_fault(faults: Fault, environment: Environment, feature_map: FeatureMap
         )
     if cause == Cause.COVERAGE:
         raise InputError(
-            f"At the observation {shown}, policy may take an action that behavior never takes, so "
-            "its value cannot be learned. Give behavior some probability of every such action."
+            f"At the observation {shown}, the policy may take an action that behavior never takes, "
+            "so its value cannot be learned. Give behavior some probability of every such action."
             if isinstance(form, int)
             else f"At the observation {shown}, policy or behavior has a std of 0, so their ratio "
             "is not defined. Give both a std above 0."
