@@ -263,6 +263,11 @@ def test_an_estimate_survives_pickling():
     assert eqx.tree_equal(pickle.loads(pickle.dumps(estimate)), estimate)
 
 
+class RandomStart(td.TD):
+    def init(self, num_features, *, key):
+        return super().init(num_features, weights=jax.random.normal(key, (num_features,)))
+
+
 PLAIN = td.ActorCritic(td.TD(alpha=0.1), 0.1)
 STEPS = with_actions(stream(), 3)
 
@@ -288,6 +293,7 @@ def fit(data, agent=PLAIN, actions=3):
             "This AverageTD learns on-policy",
         ),
         (lambda: td.ActorCritic(td.TD(alpha=0.1), 0.1, 0, 0.5), "second moment .* TD does not"),
+        (lambda: td.ActorCritic(RandomStart(alpha=0.1), 0.1, 0, 0.5), "second moment"),
         (lambda: td.ActorCritic(td.GPTD(), 0.1, 0, 0.5), "second moment"),
         (lambda: td.ActorCritic(td.Horde(td.LSTD()), 0.1), "one value for each state"),
         (lambda: td.ActorCritic(PLAIN, 0.1), "one value for each state"),

@@ -300,6 +300,15 @@ class Masked(Bandit):
         return state
 
 
+def test_an_edit_to_act_is_noticed(monkeypatch):
+    def reward():
+        return td.sweep(lambda: Fixed(0), {}, CLIFF, steps=20, metric="reward")["reward"].item()
+
+    assert reward() == -1
+    monkeypatch.setattr(Fixed, "act", lambda *_: 1)
+    assert reward() == -100
+
+
 def test_a_mask_is_no_divergence():
     estimate, rewards = CLIFF.run(Masked(0), 100)
     assert 1 not in CLIFF.rollout(CLIFF.policy(estimate), 100).actions and rewards.min() == -1

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from tdjax.core.agent import is_agent
-from tdjax.core.contract import check_inner
+from tdjax.core.contract import check_inner, inner_state
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Estimate, Learner
 from tdjax.core.requirements import predicts_many
@@ -16,7 +16,7 @@ from tdjax.learners.moments import MomentEstimate
 from tdjax.numerics.precision import precision_of
 
 # A critic is traced on this many features to see what its estimate has. Nothing is allocated.
-_TRIAL_FEATURES = 2**14
+_TRIAL_FEATURES = 1024
 
 
 def reward_rate(estimate: Estimate) -> Float[Array, ""] | float:
@@ -45,9 +45,9 @@ def check_critic(agent: object, critic: Learner, needs_moment: bool) -> None:
     found = [True]
 
     def look() -> None:
-        # A critic that cannot be traced so is checked when the run's features are known.
+        # A critic that cannot be traced so passes, and `step` refuses it or gives NaN.
         with contextlib.suppress(Exception):
-            state = critic.init(_TRIAL_FEATURES)
+            state = inner_state(critic, _TRIAL_FEATURES, None, None, None)
             found[0] = has_second_moment(critic.estimate(state))
 
     if needs_moment:
