@@ -13,10 +13,10 @@ from tdjax.core.distributions import Gaussian
 from tdjax.core.errors import InputError
 from tdjax.core.extension import Extension, extended
 from tdjax.core.learner import Estimate, Learner, State
-from tdjax.core.requirements import RATIO_ROUNDING, needs_of, sparse_form_of
-from tdjax.core.sparse import Features, dense, is_wide
+from tdjax.core.requirements import RATIO_ROUNDING, needs_of
+from tdjax.core.sparse import Features
 from tdjax.core.transition import Transition, refuse_rows
-from tdjax.core.wrappers import StandIn, inner_learners
+from tdjax.core.wrappers import inner_learners, own_learner
 from tdjax.tracing.tracers import is_traced
 
 
@@ -138,10 +138,6 @@ def refuse_behavior(agent: object) -> None:
         )
 
 
-def own_learner(learner: object) -> object:
-    return own_learner(learner.learner) if isinstance(learner, StandIn) else learner
-
-
 def is_agent(learner: object) -> bool:
     return isinstance(own_learner(learner), Agent)
 
@@ -151,9 +147,3 @@ def has_distribution(agent: object) -> bool:
         if Agent._acting_methods & vars(kind).keys():
             return kind is not Agent and "distribution" in vars(kind)
     return False
-
-
-def as_taken_by(agent: object, features: Features, dtype: DTypeLike) -> Features:
-    """`act` gets the features in the form in which `step` gets them."""
-    keeps_sparse = is_wide(features) and sparse_form_of(agent)
-    return features if keeps_sparse else jnp.asarray(dense(features, dtype), dtype)

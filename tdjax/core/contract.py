@@ -11,12 +11,12 @@ from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray, PyTree
 
 from tdjax.core import random
 from tdjax.core.actions import Actions
-from tdjax.core.agent import is_agent, own_learner
+from tdjax.core.agent import is_agent
 from tdjax.core.checks import CONVERTERS_OF_ONE_VALUE
 from tdjax.core.errors import InputError
 from tdjax.core.horde_state import grown
 from tdjax.core.learner import Learner, State
-from tdjax.core.wrappers import has_method, inner_learners, is_learner
+from tdjax.core.wrappers import has_method, inner_learners, is_learner, own_learner
 from tdjax.numerics.precision import cast, float_dtype, is_float, wider
 from tdjax.numerics.varying import varying_axes
 from tdjax.system.memory import SURELY_FITS, check_room
@@ -70,11 +70,23 @@ def initial_state(
     """Call `init`, which in a user's learner may lack the optional arguments."""
     named = _parameters(getattr(type(learner), "init", None) or learner.init)
     options: dict[str, PyTree] = {n: x for n, x in (("dtype", dtype), ("key", key)) if n in named}
+
+    def takes(name: str) -> bool:
+        return name in named or "**" in str(inspect.signature(learner.init))
+
     if is_agent(learner):
-        options |= _told_of_actions(learner, named, actions)
+        if actions is None:
+            raise InputError(
+                f"{type(own_learner(learner)).__name__} is an agent, and nothing here says what "
+                "its actions are. Run it on td.Control, where any wrapper goes around its critic. "
+                "On recorded steps, call td.run(agent, steps, agent.init(num_features, "
+                "actions=...))."
+            )
+        if takes("actions"):
+            options["actions"] = actions
     if weights is not None:
         options["weights"] = weights
-        if "weights" not in named and "**" not in str(inspect.signature(learner.init)):
+        if not takes("weights"):
             raise InputError(
                 f"This run starts from given weights, which {type(learner).__name__}.init does not "
                 "take. Add the argument weights=None to it."
@@ -93,19 +105,6 @@ def initial_state(
             "Use fewer features, or a learner that keeps no matrix, such as TD.",
         )
     return init()
-
-
-def _told_of_actions(
-    agent: Learner, named: Collection[str], actions: Actions | None
-) -> dict[str, Actions]:
-    if actions is None:
-        raise InputError(
-            f"{type(own_learner(agent)).__name__} is an agent, and nothing here says what its "
-            "actions are. Run it on td.Control, where any wrapper goes around its critic. On "
-            "recorded steps, call td.run(agent, steps, agent.init(num_features, actions=...))."
-        )
-    takes_them = "actions" in named or "**" in str(inspect.signature(agent.init))
-    return {"actions": actions} if takes_them else {}
 
 
 def inner_state(

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from tdjax.core.learner import Estimate, is_linear, values_of
-from tdjax.core.sparse import Features, dense, is_sparse
-from tdjax.numerics.precision import precision_of
+from tdjax.core.learner import Estimate, as_read_by, is_linear, values_of
+from tdjax.core.sparse import Features, is_sparse
 
 Result = TypeVar("Result")
 
@@ -83,9 +82,7 @@ def value_of(estimate: Estimate | HordeEstimate, features: Features) -> Array:
     if is_linear(estimate):
         linear = estimate if isinstance(estimate, Estimate) else Estimate(estimate.weights)
         return linear.value(features)
-    if not hasattr(getattr(type(estimate), "value", None), "reads_sparse"):
-        features = dense(features, precision_of(estimate))
-    return values_of(estimate, features)  # pyright: ignore[reportArgumentType]
+    return values_of(estimate, as_read_by(estimate, "value", features))  # pyright: ignore[reportArgumentType]
 
 
 def for_each_prediction(function: Callable[[Estimate], Array], estimate: PyTree) -> Array:

@@ -15,9 +15,15 @@ from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int, PRNGKeyArra
 from tdjax.core.checks import check_count, check_range
 from tdjax.core.errors import InputError, TdjaxWarning, warn_of
 from tdjax.core.requirements import Declared, Needs, SparseForm
-from tdjax.core.sparse import Features, Sparse, as_features, is_sparse
+from tdjax.core.sparse import Features, Sparse, as_features, dense, is_sparse
 from tdjax.core.transition import Transition
-from tdjax.numerics.precision import float_dtype, full_precision, has_overflowed, is_float
+from tdjax.numerics.precision import (
+    float_dtype,
+    full_precision,
+    has_overflowed,
+    is_float,
+    precision_of,
+)
 from tdjax.system.states import named_leaves
 from tdjax.tracing.tracers import is_traced
 
@@ -59,10 +65,16 @@ def is_linear(estimate: Estimate) -> bool:
     return getattr(estimate.value, "__func__", None) is Estimate.value
 
 
-def reads_sparse(value: Method) -> Method:
-    """Mark an estimate's own `value` as one that takes `Sparse` features too."""
-    vars(value)["reads_sparse"] = True
-    return value
+def reads_sparse(method: Method) -> Method:
+    """Mark a method of an estimate as one that takes `Sparse` features too."""
+    vars(method)["reads_sparse"] = True
+    return method
+
+
+def as_read_by(estimate: PyTree, method: str, features: Features) -> Features:
+    """The features, which are made dense unless that method of the estimate is so marked."""
+    is_marked = hasattr(getattr(type(estimate), method, None), "reads_sparse")
+    return features if is_marked else dense(features, precision_of(estimate))
 
 
 def is_estimate(given: object) -> bool:

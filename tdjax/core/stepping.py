@@ -6,14 +6,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import DTypeLike, PyTree
 
 from tdjax.core.columns import USE_A_HORDE, columns_in
 from tdjax.core.contract import checked_step
 from tdjax.core.errors import InputError
 from tdjax.core.learner import Learner, State
 from tdjax.core.requirements import needs_of, predicts_many, sparse_form_of
-from tdjax.core.sparse import is_wide
+from tdjax.core.sparse import Features, dense, is_wide
 from tdjax.core.transition import (
     ActionTransition,
     Transition,
@@ -22,7 +22,7 @@ from tdjax.core.transition import (
     with_ends_marked,
     without,
 )
-from tdjax.core.wrappers import StandIn, inner_learners, with_inner_learners
+from tdjax.core.wrappers import StandIn, inner_learners, own_learner, with_inner_learners
 
 
 def take_step(learner: Learner[State], state: State, transition: Transition) -> State:
@@ -38,10 +38,21 @@ def take_step(learner: Learner[State], state: State, transition: Transition) -> 
     # Built-in problems always give π(a|s), and a learner may unpack the six usual fields.
     if type(transition) is ActionTransition and not needs_of(learner).needs_target_prob:
         transition = without(transition, "target_prob")
-    if not (is_wide(transition.features) and sparse_form_of(learner)):
+    if not _keeps_sparse(learner, transition.features):
         transition = densified(transition, jnp.result_type(transition.reward))
     _refuse_lost_fields(learner, state, transition)
     return checked_step(learner, state, learner.step(state, transition))
+
+
+def as_taken_by(agent: object, features: Features, dtype: DTypeLike) -> Features:
+    """`act` gets the features in the form in which `step` gets them."""
+    return (
+        features if _keeps_sparse(agent, features) else jnp.asarray(dense(features, dtype), dtype)
+    )
+
+
+def _keeps_sparse(learner: object, features: Features) -> bool:
+    return is_wide(features) and sparse_form_of(learner) is not None
 
 
 class Listener(StandIn):
@@ -83,7 +94,7 @@ def _refuse_lost_fields(wrapper: Learner, state: PyTree, transition: Transition)
         jax.eval_shape(lambda: listening.step(state, Watched(*transition)) and None)
     for inner, fields in handed_on:
         if lost := sorted(names - fields - read):
-            name = type(inner.learner if isinstance(inner, StandIn) else inner).__name__
+            name = type(own_learner(inner)).__name__
             raise InputError(
                 f"{type(wrapper).__name__}.step gives {name} a transition without the field "
                 f"{lost[0]!r}, which the data has. Build that transition with "

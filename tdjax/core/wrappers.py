@@ -44,3 +44,8 @@ class StandIn(eqx.Module):
         if name.startswith("__") or name == "learner":
             raise AttributeError(name)
         return getattr(self.learner, name)
+
+
+def own_learner(learner: object) -> object:
+    """The learner behind any stand-ins."""
+    return own_learner(learner.learner) if isinstance(learner, StandIn) else learner

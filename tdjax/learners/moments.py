@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from tdjax.core.checks import check_count
 from tdjax.core.errors import InputError, TdjaxWarning
-from tdjax.core.learner import Estimate, Features, in_runs, predict, warned
+from tdjax.core.learner import Estimate, Features, in_runs, predict, reads_sparse, warned
 from tdjax.numerics.invalid import nan_unless
 from tdjax.numerics.linear import ridge_limit, without_unvisited
 from tdjax.numerics.precision import full_precision, like
@@ -64,6 +64,7 @@ class MomentEstimate(Estimate):
     moment_weights: Float[Array, " feature"]
     higher_weights: tuple[Float[Array, " feature"], ...]
 
+    @reads_sparse
     def moment(self, features: Features, order: int) -> Float[Array, "*states"]:
         """E[Gᵏ] for k = `order`."""
         weights = (self.weights, self.moment_weights, *self.higher_weights)

@@ -149,16 +149,20 @@ def choose_shortcuts(
     choice = Choice()
     if given is not None and is_wide(given.features) and (actions or not is_agent(learner)):
         task = _Task(_types_of(given), actions)
-        for kind in [Traceless] * allowed.traceless() + [LazyTrace] * allowed.lazy:
-            tried = _try(kind, learner, task)
+        kinds = [Traceless] * allowed.traceless() + [LazyTrace] * allowed.lazy
+        heard = _given_inside(learner, task) if kinds else {}
+        for kind in kinds:
+            tried = _try(kind, learner, task, heard)
             if tried.apply:
                 return tried
             choice = choice if choice.loss else tried
     return choice
 
 
-def _try(kind: type[Shortcut], learner: Learner, task: _Task) -> Choice:
-    transition, heard = task.transition, _given_inside(learner, task)
+def _try(
+    kind: type[Shortcut], learner: Learner, task: _Task, heard: dict[int, Transition]
+) -> Choice:
+    transition = task.transition
 
     def quick(learner: Learner) -> PyTree:
         def around(number: int, each: Learner, form: SparseForm) -> PyTree:

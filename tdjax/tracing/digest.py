@@ -111,7 +111,8 @@ def _contents(value: object) -> tuple[str, list[object]]:
     slots = (x for base in kind.__mro__ for x in vars(base).values() if isinstance(x, _SLOT))
     names = (each.__name__ for each in slots if not each.__name__.endswith("offset__"))
     inner = [getattr(value, name, None) for name in names]
-    fields = {n: x for n, x in getattr(value, "__dict__", {}).items() if n not in left_out(value)}
+    added = left_out(value)
+    fields = {n: x for n, x in getattr(value, "__dict__", {}).items() if n not in added}
     return "object" if inner or fields else without_addresses(repr(value)), [kind, fields, *inner]
 
 

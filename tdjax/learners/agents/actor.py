@@ -1,13 +1,10 @@
-from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray
-
-from tdjax.core.learner import initial_weights
 from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
-from tdjax.learners.gradient.base import GradientLearner, TDState
+from tdjax.learners.gradient.base import OneWeightLearner, TDState
 from tdjax.learners.optimisers import add_increments, step_scale
 
 
-class Actor(GradientLearner[TDState]):
+class Actor(OneWeightLearner):
     """The policy's weights U, row after row in one vector, and their trace.
 
     Its features are the score ψ, and its reward is the critic's error δ. As a learner of its own,
@@ -19,16 +16,6 @@ class Actor(GradientLearner[TDState]):
 
     def sparse_form(self) -> SparseForm | None:
         return self._form_with(trace=lambda state: state.trace, weights=lambda state: state.weights)
-
-    def init(
-        self,
-        num_features: int,
-        *,
-        weights: ArrayLike | None = None,
-        dtype: DTypeLike | None = None,
-        key: PRNGKeyArray | None = None,
-    ) -> TDState:
-        return TDState.initial(initial_weights(num_features, weights, dtype), self.alpha)
 
     def step(self, state: TDState, transition: Transition) -> TDState:
         t = self.terms(transition, state.weights)

@@ -9,11 +9,9 @@ from jaxtyping import Array, Float
 from tdjax.core.agent import is_agent
 from tdjax.core.contract import check_inner, inner_state
 from tdjax.core.errors import InputError
-from tdjax.core.learner import Estimate, Learner
+from tdjax.core.learner import Estimate, Learner, as_read_by
 from tdjax.core.requirements import predicts_many
-from tdjax.core.sparse import Features, dense
-from tdjax.learners.moments import MomentEstimate
-from tdjax.numerics.precision import precision_of
+from tdjax.core.sparse import Features
 
 # A critic is traced on this many features to see what its estimate has. Nothing is allocated.
 _TRIAL_FEATURES = 1024
@@ -29,8 +27,7 @@ def has_second_moment(estimate: Estimate) -> bool:
 
 
 def second_moment(estimate: Estimate, features: Features) -> Float[Array, ""]:
-    if not isinstance(estimate, MomentEstimate):
-        features = dense(features, precision_of(estimate))
+    features = as_read_by(estimate, "moment", features)
     return jnp.asarray(estimate.moment(features, 2))  # pyright: ignore[reportAttributeAccessIssue]
 
 

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray, PyTree
 
-from tdjax.core.learner import Estimate, State
+from tdjax.core.learner import Estimate, State, initial_weights
 from tdjax.core.requirements import SparseForm
 from tdjax.learners.off_policy import OffPolicyLearner
 from tdjax.learners.optimisers import (
@@ -58,6 +58,20 @@ class TDState(NamedTuple):
             steps=Count.of(0),
             memory=initial_memory(alpha, weights),
         )
+
+
+class OneWeightLearner(GradientLearner[TDState]):
+    """A gradient learner that keeps θ and one trace."""
+
+    def init(
+        self,
+        num_features: int,
+        *,
+        weights: ArrayLike | None = None,
+        dtype: DTypeLike | None = None,
+        key: PRNGKeyArray | None = None,
+    ) -> TDState:
+        return TDState.initial(initial_weights(num_features, weights, dtype), self.alpha)
 
 
 class TwoWeightState(NamedTuple):

@@ -1,18 +1,16 @@
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, DTypeLike, PRNGKeyArray
 
-from tdjax.core.learner import initial_weights
 from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
-from tdjax.learners.gradient.base import GradientLearner, TDState
+from tdjax.learners.gradient.base import OneWeightLearner, TDState
 from tdjax.learners.off_policy import Weighting
 from tdjax.learners.optimisers import StepRule, step_scale
 from tdjax.learners.schedules import as_step_size
 from tdjax.learners.traces import accumulate_trace
 
 
-class ImplicitTD(GradientLearner[TDState]):
+class ImplicitTD(OneWeightLearner):
     """Implicit TD(λ), which shortens its step so that no step size makes it overshoot.
 
     With θ `weights` and z `trace`, in the notation of `Terms`:
@@ -44,16 +42,6 @@ class ImplicitTD(GradientLearner[TDState]):
 
     def sparse_form(self) -> SparseForm | None:
         return self._form_with(trace=lambda state: state.trace)
-
-    def init(
-        self,
-        num_features: int,
-        *,
-        weights: ArrayLike | None = None,
-        dtype: DTypeLike | None = None,
-        key: PRNGKeyArray | None = None,
-    ) -> TDState:
-        return TDState.initial(initial_weights(num_features, weights, dtype), self.alpha)
 
     def step(self, state: TDState, transition: Transition) -> TDState:
         t = self.terms(transition, state.weights)

@@ -1,17 +1,16 @@
 import equinox as eqx
-from jaxtyping import ArrayLike, DTypeLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float
 
 from tdjax.core.checks import as_leaf, check_flag
-from tdjax.core.learner import initial_weights
 from tdjax.core.requirements import SparseForm
 from tdjax.core.transition import Transition
-from tdjax.learners.gradient.base import GradientLearner, TDState
+from tdjax.learners.gradient.base import OneWeightLearner, TDState
 from tdjax.learners.optimisers import add_increments, step_scale
 from tdjax.learners.projection import check_radius, within_radius
 from tdjax.learners.traces import accumulate_trace
 
 
-class TD(GradientLearner[TDState]):
+class TD(OneWeightLearner):
     """Off-policy TD(λ). It is the cheapest learner, and it can diverge off-policy.
 
     With θ `weights` and z `trace`, in the notation of `Terms`:
@@ -51,16 +50,6 @@ class TD(GradientLearner[TDState]):
             weights=(lambda state: state.weights) if self.radius is None else None,
             replacing=self.replacing,
         )
-
-    def init(
-        self,
-        num_features: int,
-        *,
-        weights: ArrayLike | None = None,
-        dtype: DTypeLike | None = None,
-        key: PRNGKeyArray | None = None,
-    ) -> TDState:
-        return TDState.initial(initial_weights(num_features, weights, dtype), self.alpha)
 
     def step(self, state: TDState, transition: Transition) -> TDState:
         t = self.terms(transition, state.weights)

@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from tdjax.core.actions import ActionForm, as_action, is_valid
-from tdjax.core.agent import Agent, as_taken_by, has_distribution, own_learner
+from tdjax.core.agent import Agent, has_distribution
 from tdjax.core.distributions import Categorical, as_distribution, covers
 from tdjax.core.sparse import Features
+from tdjax.core.stepping import as_taken_by
+from tdjax.core.wrappers import own_learner
 from tdjax.numerics.precision import has_overflowed, is_float
 from tdjax.problems.control.acting import Acting, Choice, Decision, Moment
 from tdjax.problems.simulation.calls import compiled_call

@@ -66,10 +66,8 @@ def raise_fault(faults: Fault, environment: Environment, feature_map: FeatureMap
         return
     if not (is_error := ~np.isin(faults.cause, [Cause.NONE, Cause.DIVERGENCE])).any():
         return
-    index, form = (
-        np.unravel_index(is_error.argmax(), is_error.shape),
-        form_of(calls.actions_of(environment)),
-    )
+    index = np.unravel_index(is_error.argmax(), is_error.shape)
+    form = form_of(calls.actions_of(environment))
     cause, step, action, flat = (np.asarray(field)[index] for field in faults)
     observation = _unflattened(flat, environment)
     shown = jax.tree.map(lambda part: np.array2string(part, threshold=12), observation)
